@@ -1,0 +1,1 @@
+"""Short-term load forecasting that learns from each reading as it arrives."""

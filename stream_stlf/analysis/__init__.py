@@ -1,0 +1,1 @@
+"""Backtests, identification and reports."""

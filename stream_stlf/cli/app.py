@@ -1,0 +1,101 @@
+"""The `stlf` application, and the decorator that turns groups of settings into flags."""
+
+import functools
+import inspect
+import typing
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+import typer
+
+from stream_stlf.settings.config import Config, read_config
+from stream_stlf.settings.group import Group, choices
+from stream_stlf.settings.meter import FleetSettings, MeterSettings
+
+app = typer.Typer(
+    name="stlf",
+    help="Load forecasts for the next hour to the next week, learned from each reading as it arrives.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+
+_config_keys: set[str] = set()
+_CONFIG = Annotated[
+    Path | None, typer.Option("--config", envvar="STLF_CONFIG", metavar="TOML", help="A file of settings.")
+]
+
+
+def command(name: str, parent: typer.Typer = app) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Register a command. A parameter annotated with a `Group`, or with `FleetSettings`, becomes that group's flags.
+
+    A value comes from its flag, else `STLF_<NAME>`, else the config file, else the field's default. Groups that share
+    a field's name share its flag. Other parameters are ordinary typer arguments and options.
+    """
+
+    def register(function: Callable[..., None]) -> Callable[..., None]:
+        parameters = inspect.signature(function).parameters
+        groups = {key: group for key, each in parameters.items() if (group := _group_of(each.annotation))}
+        fields = [field for group in groups.values() for field in msgspec.structs.fields(group)]
+        flags = {field.name: flag for field in fields if (flag := _flag(field))}
+        _config_keys.update(field.name for field in fields)
+
+        @functools.wraps(function)
+        def run(config: Path | None = None, **arguments: Any) -> None:
+            stored = read_config(config, _config_keys) if config else Config()
+            given = {key: value for key in flags if (value := arguments.pop(key)) is not None}
+            values = stored.values | given
+            for key, group in groups.items():
+                parsed = group.parse({field: values[field] for field in group.__struct_fields__ if field in values})
+                if isinstance(parsed, MeterSettings) and parameters[key].annotation is FleetSettings:
+                    arguments[key] = FleetSettings(parsed, stored.overrides)
+                else:
+                    arguments[key] = parsed
+            function(**arguments)
+
+        own = [each.replace(kind=each.KEYWORD_ONLY) for key, each in parameters.items() if key not in groups]
+        signature = inspect.Signature([*own, *flags.values(), _keyword("config", _CONFIG)])
+        run.__signature__ = signature  # type: ignore[attr-defined]
+        run.__annotations__ = {key: each.annotation for key, each in signature.parameters.items()}
+        parent.command(name)(run)
+        return function
+
+    return register
+
+
+def _group_of(annotation: Any) -> type[Group] | None:
+    if annotation is FleetSettings:
+        return MeterSettings
+    return annotation if isinstance(annotation, type) and issubclass(annotation, Group) else None
+
+
+def _flag(field: msgspec.structs.FieldInfo) -> inspect.Parameter | None:
+    if typing.get_origin(field.type) is not Annotated:
+        return None
+    kind, meta = typing.get_args(field.type)[:2]
+    if not meta.description:
+        return None
+    flag, description = field.name.replace("_", "-"), meta.description
+    if field.default not in (None, False, (), msgspec.NODEFAULT):
+        default = ",".join(map(str, field.default)) if isinstance(field.default, tuple) else field.default
+        description += f" [default: {default}]"
+    option = typer.Option(
+        f"--{flag}/--no-{flag}" if kind is bool else f"--{flag}",
+        envvar=f"STLF_{field.name.upper()}",
+        help=description,
+        metavar=None if kind is bool else meta.extra["metavar"] or _metavar(kind),
+        show_default=False,
+        show_envvar=False,
+    )
+    return _keyword(field.name, Annotated[bool | None, option] if kind is bool else Annotated[str | None, option])
+
+
+def _metavar(kind: Any) -> str:
+    return "|".join(choices(kind)) or ("N" if {int, float} & {kind, *typing.get_args(kind)} else "TEXT")
+
+
+def _keyword(name: str, annotation: Any) -> inspect.Parameter:
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)

@@ -1,0 +1,1 @@
+"""One meter and a fleet of them. No I/O."""

@@ -1,0 +1,1 @@
+"""One forecaster a file, with its compiled kernels. No I/O."""

@@ -1,0 +1,1 @@
+"""The Kafka worker, the Redis store, metrics, HTTP and the embedded servers."""

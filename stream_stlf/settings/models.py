@@ -1,0 +1,87 @@
+"""Each model's own settings: the `[burg]`, `[arima]`, … tables of the config file."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from stream_stlf.exceptions import SettingsError
+from stream_stlf.settings.group import Group
+from stream_stlf.settings.lags import lag_steps
+
+_Order = Annotated[int, Meta(ge=0, le=6)]
+_Difference = Annotated[int, Meta(ge=0, le=2)]
+Orders = tuple[_Order, _Difference, _Order]
+TrainingDays = Annotated[int, Meta(ge=21, le=730)]
+
+
+class BurgSettings(Group, frozen=True, kw_only=True):
+    """An autoregression on `days` days of each time of day, its order chosen up to `max_order`."""
+
+    preset: Literal["paper"] | None = None
+    days: Annotated[int, Meta(ge=21, le=730)] = 98
+    max_order: Annotated[int, Meta(ge=1, le=60)] = 10
+    weekly_difference: bool = True
+    correct_first_leads: bool = True
+
+    def resolved(self) -> "BurgSettings":
+        if self.preset == "paper":
+            return BurgSettings(days=self.days, max_order=21, weekly_difference=False, correct_first_leads=False)
+        return self
+
+
+class ArimaSettings(Group, frozen=True, kw_only=True):
+    """(p, d, q) × (P, D, Q) at a day × (P', D', Q') at a week, with a transfer function from temperature."""
+
+    preset: Literal["thesis"] | None = None
+    order: Orders = (3, 0, 1)
+    daily: Orders = (1, 0, 1)
+    weekly: Orders = (0, 1, 1)
+    weather: bool = True
+    training_days: TrainingDays = 91
+
+    def __post_init__(self) -> None:
+        if sum(self.daily) > 6 or sum(self.weekly) > 4:
+            raise SettingsError("the daily orders may add up to 6 at most, and the weekly ones to 4")
+
+    def resolved(self) -> "ArimaSettings":
+        if self.preset == "thesis":
+            return ArimaSettings(
+                order=(0, 1, 0), daily=(1, 1, 1), weekly=(1, 0, 1), weather=False, training_days=self.training_days
+            )
+        return self
+
+
+class PnarimaSettings(Group, frozen=True, kw_only=True):
+    """Lags are counted in intervals, with D for a day and W for a week: `1`, `D`, `W+D`, `2D+1`."""
+
+    preset: Literal["thesis"] | None = None
+    differences: tuple[str | int, ...] = ("1", "D")
+    lags: tuple[str | int, ...] = ("1", "2", "D", "D+1", "W", "W+1", "W+D")
+    error_lags: tuple[str | int, ...] = ("D", "W", "W+D")
+    neurons: Annotated[int, Meta(ge=1, le=64)] = 5
+    weather: bool = True
+    epochs: Annotated[int, Meta(ge=1, le=10_000)] = 100
+    training_days: TrainingDays = 126
+
+    def __post_init__(self) -> None:
+        if not self.lags:
+            raise SettingsError("at least one lag is needed")
+        if len(self.differences) > 3:
+            raise SettingsError("there may be three differences at most")
+        for lag in (*self.differences, *self.lags, *self.error_lags):
+            lag_steps(lag, per_day=24)
+
+    def resolved(self) -> "PnarimaSettings":
+        if self.preset == "thesis":
+            lags = ("D", "W", "W+D")
+            return PnarimaSettings(
+                differences=("1", "D"), lags=lags, error_lags=lags, weather=False, training_days=self.training_days
+            )
+        return self
+
+
+class RegressionSettings(Group, frozen=True, kw_only=True):
+    """`forgetting` is the weight that a day keeps for each day of age; `ridge` applies to standardised load."""
+
+    forgetting: Annotated[float, Meta(ge=0.9, lt=1)] = 0.998
+    ridge: Annotated[float, Meta(gt=0, le=1000)] = 1.0

@@ -1,0 +1,1 @@
+"""Historical replay, a synthetic grid, and feed faults."""

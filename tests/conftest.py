@@ -1,0 +1,16 @@
+import os
+from pathlib import Path
+
+import pytest
+
+for _variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(_variable, "1")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real load data, which is not part of the project."""
+    folder = os.environ.get("STLF_TEST_DATA")
+    if not folder:
+        pytest.skip("needs real load data: point STLF_TEST_DATA at its folder")
+    return Path(folder).resolve()
