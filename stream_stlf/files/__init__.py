@@ -1,1 +1,21 @@
 """Reading users' files, and writing tidy ones."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from stream_stlf.files.cells import spreadsheet_text
+
+if TYPE_CHECKING:
+    from stream_stlf.files.reader import read_histories
+    from stream_stlf.files.tidy import write_tidy
+
+__all__ = ["read_histories", "spreadsheet_text", "write_tidy"]
+
+_MODULES = {"read_histories": "reader", "write_tidy": "tidy"}
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that importing `spreadsheet_text` does not import pyarrow.
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
