@@ -1,1 +1,1 @@
-"""Historical replay, a synthetic grid, and feed faults."""
+"""Feeds to try the service with: history replayed, a synthetic grid, and the faults of real telemetry."""

@@ -1,0 +1,85 @@
+"""`stlf demo`."""
+
+import math
+import os
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from stream_stlf.cli.app import command
+from stream_stlf.cli.reading import read
+from stream_stlf.exceptions import FileError
+from stream_stlf.settings.files import FileSettings
+from stream_stlf.settings.meter import FleetSettings
+from stream_stlf.settings.service import HttpSettings
+from stream_stlf.settings.simulation import DemoSettings, GridSettings, PaceSettings
+from stream_stlf.settings.values import WEEK
+
+if TYPE_CHECKING:
+    from stream_stlf.history import History
+
+_WARM_AFTER = 10 * WEEK
+_WATCHABLE_SPEED = 1800
+
+
+@command("demo")
+def demo(
+    settings: DemoSettings,
+    http: HttpSettings,
+    fleet: FleetSettings,
+    reading: FileSettings,
+    files: Annotated[
+        list[str] | None, typer.Argument(metavar="[FILE...]", help="Load files. Without any, a synthetic grid.")
+    ] = None,
+    exit_when_done: Annotated[
+        bool, typer.Option("--exit", help="Stop when the feed is drained, and print the errors by model and lead.")
+    ] = False,
+) -> None:
+    """Run the whole system on embedded servers: a broker, Valkey, a worker and a feed."""
+    from itertools import dropwhile, takewhile
+
+    from stream_stlf.cli.demo_view import View
+    from stream_stlf.service import demo as system
+    from stream_stlf.service.running import on_stop_signal, start_log
+    from stream_stlf.simulators.replay import paced, records
+
+    default_speed = "max" if exit_when_done else _WATCHABLE_SPEED
+    speed = PaceSettings(speed=default_speed if settings.speed is None else settings.speed).factor
+    histories = read(files, reading, fleet.defaults.timezone) if files else _synthetic(settings, fleet, exit_when_done)
+    histories = [history for history in histories if len(history.stamps)]
+    if not histories:
+        raise FileError("there are no readings to send")
+    first, last = min(each.stamps[0] for each in histories), max(each.stamps[-1] for each in histories)
+    warm = math.inf if speed == math.inf else first + min(_WARM_AFTER, 0.75 * (last - first))
+    trainers = settings.trainers or min(4, os.cpu_count() or 1, len(histories))
+
+    start_log("warning")
+    view = View(sum(map(len, histories)), synthetic=not files)
+    with system.demo(fleet, http.http, trainers) as running, view.watching(running):
+        on_stop_signal(running.stop.set)
+        racing = takewhile(lambda record: record.time < warm, records(histories))
+        finished = running.feed((record[1:] for record in racing), view.update)
+        if finished and speed < math.inf:
+            view.say(f"The meters are warm. The feed goes on at {speed:g} times real time; Ctrl-C stops it.")
+            rest = paced(dropwhile(lambda record: record.time < warm, records(histories)), speed, running.stop)
+            finished = running.feed((record[1:] for record in rest), view.update)
+        if finished and not exit_when_done:
+            view.say(f"The feed has ended. {running.server.url} stays up until Ctrl-C.")
+            running.wait(lambda: False, view.update)
+    if exit_when_done and not finished:
+        raise typer.Exit(130)
+
+
+def _synthetic(settings: DemoSettings, fleet: FleetSettings, short: bool) -> "list[History]":
+    from stream_stlf.simulators.grid import synthetic_grid
+
+    grid = GridSettings(
+        meters=settings.meters,
+        days=settings.days or (90 if short else 730),
+        interval=fleet.defaults.interval or "30m",
+        seed=settings.seed,
+        timezone=fleet.defaults.timezone,
+        holidays=fleet.defaults.holidays,
+        weather_forecasts=True,
+    )
+    return list(synthetic_grid(grid))

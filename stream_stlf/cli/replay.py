@@ -1,0 +1,92 @@
+"""`stlf replay` and `stlf simulate`."""
+
+import sys
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from stream_stlf.cli.app import command
+from stream_stlf.cli.reading import Files, read
+from stream_stlf.exceptions import FileError, SettingsError
+from stream_stlf.settings.files import FileSettings
+from stream_stlf.settings.meter import MeterSettings
+from stream_stlf.settings.servers import KafkaSettings
+from stream_stlf.settings.simulation import FEED_FAULTS, FaultSettings, GridSettings, PaceSettings
+
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+
+    from stream_stlf.history import History
+
+
+@command("replay")
+def replay(
+    files: Files,
+    kafka: KafkaSettings,
+    pace: PaceSettings,
+    faults: FaultSettings,
+    reading: FileSettings,
+    meter: MeterSettings,
+) -> None:
+    """Send the history in FILE to Kafka, in time order over all its meters."""
+    _send(read(files, reading, meter.timezone), kafka, pace, faults)
+
+
+@command("simulate")
+def simulate(
+    grid: GridSettings,
+    faults: FaultSettings,
+    kafka: KafkaSettings,
+    pace: PaceSettings,
+    out: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="Write here, not to standard output; .gz compresses.")
+    ] = None,
+) -> None:
+    """Make a synthetic grid: a tidy file or, with --kafka, a feed."""
+    import gzip
+
+    from stream_stlf.files import write_tidy
+    from stream_stlf.simulators.faults import with_meter_faults
+    from stream_stlf.simulators.grid import synthetic_grid
+
+    if kafka.kafka is not None and out is None:
+        _send(synthetic_grid(grid), kafka, pace, faults)
+        return
+    if of_the_feed := [kind for kind in faults.faults if kind in FEED_FAULTS]:
+        raise SettingsError(f"a file cannot hold the fault {of_the_feed[0]!r}; send a feed with --kafka")
+    if grid.weather_forecasts:
+        raise SettingsError("a tidy file cannot hold weather forecasts; send a feed with --kafka")
+    histories = (with_meter_faults(history, faults) for history in synthetic_grid(grid))
+    if out is None:
+        write_tidy(histories, sys.stdout)
+        return
+    try:
+        with (gzip.open if out.suffix == ".gz" else open)(out, "wt", encoding="utf-8", newline="") as file:
+            write_tidy(histories, file)
+    except OSError as error:
+        raise FileError(f"cannot write {out}: {error.strerror}") from None
+
+
+def _send(histories: "Iterable[History]", kafka: KafkaSettings, pace: PaceSettings, faults: FaultSettings) -> None:
+    from rich.console import Console
+    from rich.progress import track
+
+    from stream_stlf.service.broker.clients import reaching
+    from stream_stlf.service.broker.producer import Producer
+    from stream_stlf.simulators.faults import faulty_records, with_meter_faults
+    from stream_stlf.simulators.replay import paced
+
+    meters = [with_meter_faults(history, faults) for history in histories]
+    injected: Counter[str] = Counter()
+    feed = paced(faulty_records(meters, faults, injected), pace.factor)
+    if sys.stderr.isatty():
+        feed = iter(track(feed, "Sending", sum(map(len, meters)), console=Console(stderr=True), transient=True))
+    with reaching(kafka) as clients, Producer(clients) as producer:
+        for record in feed:
+            producer.send(record.key, record.value)
+    summary = f"sent {producer.sent:,} messages for {len(meters):,} meter{'s' * (len(meters) != 1)} to {kafka.topic}"
+    if injected:
+        summary += "; faults of the feed: " + ", ".join(f"{kind} {count}" for kind, count in sorted(injected.items()))
+    print(summary, file=sys.stderr)

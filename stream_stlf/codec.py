@@ -1,0 +1,187 @@
+"""Messages as they travel on Kafka: JSON in, `Message` out, and the reasons for refusing one."""
+
+import functools
+import math
+import re
+from datetime import datetime, tzinfo
+from enum import StrEnum
+from itertools import accumulate
+
+import msgspec
+
+from stream_stlf.exceptions import MessageError
+from stream_stlf.messages import (
+    MAX_LOAD,
+    MAX_STAMP,
+    MIN_STAMP,
+    NO_WEATHER,
+    WEATHER_VARIABLES,
+    Message,
+    Reading,
+    Weather,
+    WeatherForecast,
+    format_stamp,
+)
+
+MAX_MESSAGE_BYTES = 512 * 1024
+MAX_METER_BYTES = 256
+MAX_WEATHER_POINTS = 4096
+MAX_DEPTH = 32
+
+
+class Reason(StrEnum):
+    """The `reason` header of a dead letter. The last four are found by the worker, not by `decode`."""
+
+    TOO_LARGE = "too_large"
+    BAD_UTF8 = "bad_utf8"
+    BAD_JSON = "bad_json"
+    TOO_DEEP = "too_deep"
+    WRONG_TYPE = "wrong_type"
+    MISSING_FIELD = "missing_field"
+    AMBIGUOUS = "ambiguous"
+    BAD_NUMBER = "bad_number"
+    BAD_METER = "bad_meter"
+    KEY_MISMATCH = "key_mismatch"
+    BAD_STAMP = "bad_stamp"
+    NO_ZONE = "no_zone"
+    TOO_MANY_POINTS = "too_many_points"
+    FUTURE_STAMP = "future_stamp"
+    TOO_MANY_METERS = "too_many_meters"
+    UNREADABLE_STATE = "unreadable_state"
+    ENGINE_ERROR = "engine_error"
+
+
+class _Observed(msgspec.Struct, kw_only=True, gc=False):
+    temperature: float | None = None
+    humidity: float | None = None
+    wind_speed: float | None = None
+    wind_direction: float | None = None
+    irradiance: float | None = None
+
+
+class _Point(_Observed, kw_only=True, gc=False):
+    timestamp: str
+
+
+class _Body(_Observed, kw_only=True, gc=False):
+    meter: str
+    timestamp: str | None = None
+    load: float | None = None
+    weather: list[_Point] | None = None
+
+
+_decode_body = msgspec.json.Decoder(_Body).decode
+_STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
+_NOTHING_OBSERVED = (None,) * len(WEATHER_VARIABLES)
+
+
+def decode(value: bytes, key: bytes | None = None, clock: tzinfo | None = None) -> Message:
+    """Read one message, or raise `MessageError`. `clock` is the zone of stamps that have none.
+
+    >>> decode(b'{"meter": "a", "timestamp": "1970-01-01T02:00:00+01:00", "load": 4}')
+    Reading(meter='a', stamp=3600, load=4.0, weather=(nan, nan, nan, nan, nan))
+    """
+    body = _parse(value)
+    meter = body.meter.encode()
+    if not 0 < len(meter) <= MAX_METER_BYTES:
+        raise MessageError(Reason.BAD_METER, f"a meter id takes 1 to {MAX_METER_BYTES} bytes, not {len(meter)}")
+    if key and key != meter:
+        raise MessageError(Reason.KEY_MISMATCH, f"the key {key[:80]!r} is not the meter {body.meter!r}")
+    if body.weather is not None and body.load is None:
+        return _weather_forecast(body.meter, body.weather, clock)
+    if body.weather:
+        raise MessageError(Reason.AMBIGUOUS, "send a load and a weather forecast as two messages")
+    if body.load is None or body.timestamp is None:
+        raise MessageError(Reason.MISSING_FIELD, f"a reading needs a {'load' if body.load is None else 'timestamp'}")
+    return Reading(body.meter, _stamp(body.timestamp, clock), _number(body.load), _weather(body))
+
+
+def encode(message: Message) -> bytes:
+    """
+    >>> encode(Reading("a", 3600, 4.5))
+    b'{"meter":"a","timestamp":"1970-01-01T01:00:00Z","load":4.5}'
+    """
+    if isinstance(message, Reading):
+        body = {"meter": message.meter, "timestamp": format_stamp(message.stamp), "load": message.load}
+        return msgspec.json.encode(body | _named(message.weather))
+    points = zip(message.stamps, message.points, strict=True)
+    weather = [{"timestamp": format_stamp(stamp), **_named(point)} for stamp, point in points]
+    return msgspec.json.encode({"meter": message.meter, "weather": weather})
+
+
+def _named(weather: Weather) -> dict[str, float]:
+    return {name: value for name, value in zip(WEATHER_VARIABLES, weather, strict=True) if not math.isnan(value)}
+
+
+def _parse(value: bytes) -> _Body:
+    if len(value) > MAX_MESSAGE_BYTES:
+        raise MessageError(Reason.TOO_LARGE, f"{len(value)} bytes; the limit is {MAX_MESSAGE_BYTES}")
+    # The parser skips unknown fields without looking at their encoding or their depth.
+    if not value.isascii():
+        try:
+            value = value.decode("utf-8-sig").encode()
+        except UnicodeDecodeError as error:
+            raise MessageError(Reason.BAD_UTF8, f"{error.reason} at byte {error.start}") from None
+    if value.count(b"{") + value.count(b"[") > MAX_DEPTH and _depth(value) > MAX_DEPTH:
+        raise MessageError(Reason.TOO_DEEP, f"nested more than {MAX_DEPTH} deep")
+    try:
+        return _decode_body(value)
+    except msgspec.ValidationError as error:
+        detail = str(error)
+        reason = Reason.MISSING_FIELD if "missing required" in detail else Reason.WRONG_TYPE
+        raise MessageError(Reason.BAD_NUMBER if "out of range" in detail else reason, detail) from None
+    except (msgspec.DecodeError, UnicodeError) as error:
+        if re.search(rb":\s*-?(NaN|Infinity)\b", value):
+            raise MessageError(Reason.BAD_NUMBER, "NaN and Infinity are not JSON; leave the field out") from None
+        raise MessageError(Reason.BAD_JSON, str(error)) from None
+
+
+def _depth(value: bytes) -> int:
+    brackets = re.sub(rb"[^][{}]+", b"", _STRING.sub(b"", value))
+    return max(accumulate(1 if bracket in b"[{" else -1 for bracket in brackets), default=0)
+
+
+def _weather_forecast(meter: str, points: list[_Point], clock: tzinfo | None) -> WeatherForecast:
+    if not points:
+        raise MessageError(Reason.MISSING_FIELD, "a weather forecast needs at least one point")
+    if len(points) > MAX_WEATHER_POINTS:
+        raise MessageError(Reason.TOO_MANY_POINTS, f"{len(points)} weather points; the limit is {MAX_WEATHER_POINTS}")
+    stamps = tuple(_stamp(point.timestamp, clock) for point in points)
+    return WeatherForecast(meter, stamps, tuple(map(_weather, points)))
+
+
+def _weather(observed: _Observed) -> Weather:
+    values = (
+        observed.temperature,
+        observed.humidity,
+        observed.wind_speed,
+        observed.wind_direction,
+        observed.irradiance,
+    )
+    if values == _NOTHING_OBSERVED:
+        return NO_WEATHER
+    return tuple([math.nan if value is None else _number(value) for value in values])
+
+
+def _number(value: float) -> float:
+    if not abs(value) <= MAX_LOAD:
+        raise MessageError(Reason.BAD_NUMBER, f"{value:g} is beyond {MAX_LOAD:g}")
+    return value
+
+
+@functools.lru_cache(maxsize=4096)  # a fleet reports the same stamp many times over
+def _stamp(text: str, clock: tzinfo | None) -> int:
+    try:
+        moment = datetime.fromisoformat(text.upper() if len(text) <= 64 else "")
+    except ValueError:
+        raise MessageError(Reason.BAD_STAMP, f"{text[:64]!r} is not an ISO 8601 time") from None
+    if moment.tzinfo is None:
+        if clock is None:
+            raise MessageError(Reason.NO_ZONE, f"{text!r} has no zone; add one, or give the worker --clock")
+        moment = moment.replace(tzinfo=clock)
+        if moment.utcoffset() != moment.replace(fold=1).utcoffset():
+            raise MessageError(Reason.NO_ZONE, f"{text!r} is skipped or repeated in {clock}; add its offset")
+    stamp = math.floor(moment.timestamp())
+    if not MIN_STAMP <= stamp < MAX_STAMP:
+        raise MessageError(Reason.BAD_STAMP, f"{text!r} is not between 1970 and 2200")
+    return stamp

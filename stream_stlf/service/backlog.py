@@ -1,0 +1,80 @@
+"""A partition's records between the fetch and the engine, decoded and in line."""
+
+from collections import deque
+from collections.abc import Collection, Iterable
+from datetime import tzinfo
+
+import msgspec
+
+from stream_stlf.codec import Reason, decode
+from stream_stlf.exceptions import MessageError
+from stream_stlf.messages import Message, Reading, format_stamp
+from stream_stlf.service.broker.feed import Record
+from stream_stlf.service.store.directory import Order
+
+_MAX_ENTRIES, _MAX_BYTES = 2000, 4 * 2**20
+
+
+class Entry(msgspec.Struct, gc=False):
+    """A message, a refusal, or neither for a tombstone."""
+
+    record: Record
+    order: Order
+    message: Message | None = None
+    refusal: MessageError | None = None
+
+
+class Backlog:
+    """`order` never falls along a backlog. That is why partitions that wait for each other's meters cannot deadlock."""
+
+    def __init__(self, partition: int, clock: tzinfo | None, max_ahead: float, batch_size: int) -> None:
+        self._partition, self._clock, self._max_ahead = partition, clock, max_ahead
+        self._capacity = max(_MAX_ENTRIES, batch_size)
+        self.entries: deque[Entry] = deque()
+        self.last: Order = (0, 0, partition)
+        self._bytes = 0
+
+    @property
+    def full(self) -> bool:
+        return len(self.entries) >= self._capacity or self._bytes >= _MAX_BYTES
+
+    def add(self, records: Iterable[Record]) -> dict[str, Order]:
+        """Returns the first place in line of each meter among the records."""
+        firsts: dict[str, Order] = {}
+        for record in records:
+            entry = Entry(record, self.last)
+            if record.value is not None:
+                self._bytes += len(record.value)
+                try:
+                    message = decode(record.value, record.key, self._clock)
+                    stamp = message.stamp if isinstance(message, Reading) else 0
+                    if 0 < record.timestamp < 1000 * (stamp - self._max_ahead):
+                        raise _from_the_future(stamp, record.timestamp // 1000)
+                except MessageError as error:
+                    entry.refusal = MessageError(error.reason, error.detail)  # without the frames that it refers to
+                else:
+                    entry.message = message
+                    entry.order = self.last = max(self.last, (record.timestamp, stamp, self._partition))
+                    firsts.setdefault(message.meter, self.last)
+            self.entries.append(entry)
+        return firsts
+
+    def pop(self) -> None:
+        self._bytes -= len(self.entries.popleft().record.value or b"")
+
+    def firsts(self, meters: Collection[str]) -> dict[str, Order]:
+        """The first place in line of those of `meters` that have a message here."""
+        firsts: dict[str, Order] = {}
+        for entry in self.entries:
+            if entry.message is not None and entry.message.meter in meters:
+                firsts.setdefault(entry.message.meter, entry.order)
+        return firsts
+
+    def refuse(self, meters: Collection[str], refusal: MessageError) -> None:
+        for entry in self.entries:
+            if entry.message is not None and entry.message.meter in meters:
+                entry.message, entry.refusal = None, refusal
+
+
+def _from_the_future(stamp: int, sent: int) -> MessageError:
+    return MessageError(Reason.FUTURE_STAMP, f"stamped {format_stamp(stamp)}, but sent at {format_stamp(sent)}")

@@ -1,0 +1,1 @@
+"""Everything on Kafka: clients, topics, the consumer group's feed, and dead letters."""

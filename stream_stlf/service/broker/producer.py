@@ -1,0 +1,54 @@
+"""Sending records to the topic of readings."""
+
+from contextlib import closing, suppress
+from typing import Any, Self
+
+from kafka import KafkaAdminClient, KafkaProducer
+from kafka.errors import KafkaError
+
+from stream_stlf.service.broker.clients import Clients
+from stream_stlf.service.broker.topics import DEAD_LETTER_BYTES, ensure
+
+_IN_FLIGHT = 20_000
+
+
+class Producer:
+    """Creates the topic if it is missing. Leaving the context waits until the broker has everything, or raises."""
+
+    def __init__(self, clients: Clients) -> None:
+        self._topic = clients.settings.topic
+        with closing(clients.open(KafkaAdminClient)) as admin:
+            self.partitions = ensure(admin, self._topic, clients.settings.partitions).partitions
+        self._producer = clients.open(
+            KafkaProducer,
+            linger_ms=10,
+            batch_size=128 * 1024,
+            max_request_size=DEAD_LETTER_BYTES,
+            metrics_enabled=False,
+        )
+        self._unacknowledged: list[Any] = []
+        self.sent = 0
+
+    def send(self, key: bytes | None, value: bytes | None, partition: int | None = None, **options: Any) -> None:
+        self._unacknowledged.append(self._producer.send(self._topic, value, key, partition=partition, **options))
+        self.sent += 1
+        if len(self._unacknowledged) >= _IN_FLIGHT:  # The client's own buffer has no limit.
+            self.flush()
+
+    def flush(self) -> None:
+        self._producer.flush()
+        unacknowledged, self._unacknowledged = self._unacknowledged, []
+        for future in unacknowledged:
+            if future.failed():
+                raise future.exception
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        try:
+            if error is None:
+                self.flush()
+        finally:
+            with suppress(KafkaError):
+                self._producer.close(timeout=2)

@@ -1,0 +1,139 @@
+"""Care of stored meters: export, import, warm and forget. All of it is safe while workers run."""
+
+import multiprocessing
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from typing import BinaryIO
+
+from kafka.partitioner import murmur2
+
+from stream_stlf.engine.fleet import feed
+from stream_stlf.engine.meter import Meter
+from stream_stlf.exceptions import FileError, SnapshotError, StlfError
+from stream_stlf.history import History
+from stream_stlf.service.store import keys
+from stream_stlf.service.store.connection import Connection
+from stream_stlf.service.store.directory import ARRIVING, Directory
+from stream_stlf.service.store.ledger import Change, Ledger, replacing
+from stream_stlf.service.store.published import ANY_ORIGIN, publication, publish, withdraw
+from stream_stlf.service.store.reader import Reader
+from stream_stlf.service.store.stored import StoredMeter
+from stream_stlf.settings.meter import FleetSettings, MeterSettings
+
+_EXPORT_HEADER = b"stlf meters 1\n"
+_LARGEST_METER = 2**30
+
+
+class Store:
+    """The meters of one group and topic. `partitions` places new meters if no worker has seen the topic yet."""
+
+    def __init__(self, connection: Connection, group: str, topic: str, partitions: int = 1) -> None:
+        self._connection, self._scope, self._partitions = connection, keys.scope(group, topic), partitions
+        self._where = f"group {group!r} and topic {topic!r}"
+        self.directory = Directory(connection, self._scope)
+
+    def require(self, meters: Iterable[str]) -> None:
+        for meter in meters:
+            if self.directory.home(meter) is None:
+                raise StlfError(f"Redis has no meter {meter!r} for {self._where}")
+
+    def read(self, meter: str) -> StoredMeter | None:
+        return Reader(self._connection).stored(self._scope, meter)
+
+    def install(self, meters: Sequence[tuple[StoredMeter, Meter]]) -> None:
+        """Put meters in place of whatever is stored, and publish them even if that takes a forecast back in time."""
+        waiting = {stored.meter: stored for stored, _ in meters}
+        edited = set()
+        while waiting:
+            for home, placed in self._homes(waiting).items():
+                self._ledger(home).edit([change for meter in placed for change in replacing(waiting[meter])])
+                edited.add(home)
+                for meter in placed:
+                    if parcel := self.directory.arrival(home, meter):
+                        self.directory.arrived(parcel)
+                    if self.directory.home(meter) == home:
+                        del waiting[meter]
+                    else:  # It moved at that very moment.
+                        self._ledger(home).edit([Change("forget", meter)])
+        publications = [each for _, meter in meters if (each := publication(meter, ANY_ORIGIN))]
+        publish(self._connection, self._scope, publications)
+        for meter in {stored.meter for stored, _ in meters} - {each.meter for each in publications}:
+            withdraw(self._connection, self._scope, meter)
+        for home in edited:  # A worker may have published a newer reading meanwhile; this makes it do so again.
+            self._ledger(home).edit([])
+
+    def forget(self, meter: str) -> None:
+        """The state goes first and last, so that neither a crash of this command nor a busy worker leaves a copy."""
+        if (home := self.directory.home(meter)) is not None:
+            self._ledger(home).edit([Change("forget", meter)])
+            withdraw(self._connection, self._scope, meter)
+            self.directory.forget(meter, home)
+            self._ledger(home).edit([Change("forget", meter)])
+
+    def _homes(self, meters: Iterable[str]) -> dict[int, list[str]]:
+        """A new meter goes where Kafka's usual partitioner would send it. If that is wrong, it moves by itself."""
+        count = self.directory.partitions() or self.directory.survey([], self._partitions).partitions
+        homes = defaultdict(list)
+        for meter in meters:
+            guess = (murmur2(meter.encode()) & 0x7FFFFFFF) % count
+            home = self.directory.claim(guess, {meter: None})[meter]
+            homes[guess if home == ARRIVING else home].append(meter)
+        return homes
+
+    def _ledger(self, partition: int) -> Ledger:
+        return Ledger(self._connection, self._scope, partition)
+
+
+def warmed(histories: Sequence[History], fleet: FleetSettings) -> Iterator[tuple[StoredMeter, Meter]]:
+    """Each history's meter after its last message. Meters are spread over the cores."""
+    settings = [fleet.of(history.meter) for history in histories]
+    with ExitStack() as stack:
+        results: Iterable[StoredMeter] = map(_warmed, histories, settings)
+        if (processes := min(len(histories), os.cpu_count() or 1)) > 1:
+            pool = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"))
+            stack.callback(pool.shutdown, cancel_futures=True)
+            results = pool.map(_warmed, histories, settings)
+        for stored in results:
+            yield stored, stored.restore()
+
+
+def _warmed(history: History, settings: MeterSettings) -> StoredMeter:
+    meter = Meter(history.meter, settings)
+    for _, message in history.timeline():
+        feed(meter, message)
+    return StoredMeter(meter.id, meter.snapshot())
+
+
+def write_export(meters: Iterable[StoredMeter], out: BinaryIO) -> int:
+    """A header line; each packed meter after its length in four bytes; and a length of zero."""
+    out.write(_EXPORT_HEADER)
+    count = 0
+    for stored in meters:
+        packed = stored.pack()
+        out.write(len(packed).to_bytes(4, "big") + packed)
+        count += 1
+    out.write(bytes(4))
+    return count
+
+
+def read_export(source: BinaryIO, name: str) -> Iterator[tuple[StoredMeter, Meter]]:
+    """Each meter as it was stored, and restored."""
+    if source.read(len(_EXPORT_HEADER)) != _EXPORT_HEADER:
+        raise FileError(f"{name} was not written by `stlf meter export` of this release or an older one")
+    while (prefix := source.read(4)) != bytes(4):
+        length = int.from_bytes(prefix, "big")
+        packed = source.read(min(length, _LARGEST_METER))
+        if len(prefix) < 4 or len(packed) != length:
+            raise FileError(f"{name} is cut short")
+        try:
+            stored = StoredMeter.unpack(packed)
+        except SnapshotError as error:
+            raise FileError(f"{name}: {error}") from None
+        try:
+            meter = stored.restore()
+        except SnapshotError as error:
+            raise FileError(f"{name}: meter {stored.meter!r}: {error}") from None
+        yield stored, meter

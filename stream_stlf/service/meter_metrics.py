@@ -1,0 +1,144 @@
+"""The metrics about meters: summaries of all that a worker holds, and series for a capped number of them."""
+
+import heapq
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from fnmatch import translate
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from prometheus_client.core import GaugeMetricFamily, Metric
+
+from stream_stlf.engine.meter import Meter
+from stream_stlf.engine.scores import ErrorTable
+from stream_stlf.service.store.published import score
+from stream_stlf.service.worker import Worker
+from stream_stlf.settings.values import HOUR, lead_label
+
+SILENT_AFTER = 3 * HOUR
+WORST_METERS = 10
+_READ_AT_ONCE = 500
+
+_MEASURES = {
+    "mae": ("mae", 1, "Mean absolute error, in the load's unit"),
+    "rmse": ("rmse", 1, "Root mean squared error, in the load's unit"),
+    "mape": ("mape_ratio", 0.01, "Mean absolute percentage error"),
+    "wape": ("wape_ratio", 0.01, "Absolute error over absolute load"),
+    "max_ape": ("max_ape_ratio", 0.01, "The largest percentage error"),
+    "peak_mape": ("peak_mape_ratio", 0.01, "Percentage error at the daily peaks"),
+    "r": ("correlation", 1, "Pearson's R of forecast and load"),
+    "coverage": ("coverage_ratio", 1, "The share of loads between the outer quantiles"),
+    "pinball": ("pinball_loss", 1, "Mean pinball loss of the quantiles, in the load's unit"),
+}
+_FLEET_MEASURES = ("wape", "mape", "peak_mape", "r", "coverage")
+"""Those without a unit, which can be compared across meters."""
+
+Sample = tuple[Sequence[str], float]
+
+
+class _Seen(NamedTuple):
+    meter: Meter
+    origin: int | None
+    errors: ErrorTable | None
+
+
+def gauge(name: str, text: str, labels: Sequence[str], samples: Iterable[Sample]) -> Metric:
+    """An undefined value has no series."""
+    family = GaugeMetricFamily(f"stlf_{name}", text, labels=labels)
+    for values, value in samples:
+        if math.isfinite(value):
+            family.add_metric(values, value)
+    return family
+
+
+def meter_metrics(worker: Worker) -> Iterator[Metric]:
+    partitions = [holding.partition for holding in worker.holdings.values()]
+    meters = [resident.meter for partition in partitions for resident in list(partition.residents.values())]
+    statuses = Counter(ok=0, warming=0, fallback=0, unreadable=sum(len(each.unreadable) for each in partitions))
+    seen: list[_Seen] = []
+    for start in range(0, len(meters), _READ_AT_ONCE):  # in parts, so that the worker never waits long
+        with worker.lock:
+            part = meters[start : start + _READ_AT_ONCE]
+            statuses.update(meter.status for meter in part)
+            seen += [_Seen(meter, meter.origin, meter.errors()) for meter in part]
+    yield gauge("meters", "Meters in this worker.", ["status"], (([name], count) for name, count in statuses.items()))
+    origins = [each.origin for each in seen if each.origin is not None]
+    newest = max(origins, default=math.nan)
+    yield gauge("newest_origin_timestamp_seconds", "The latest origin of any meter.", [], [([], newest)])
+    silent = sum(origin < newest - SILENT_AFTER for origin in origins)
+    yield gauge("silent_meters", "Meters whose origin is over three hours behind the latest.", [], [([], silent)])
+    yield from _fleet_errors([each.errors for each in seen if each.errors is not None])
+
+    cap, matches = worker.settings.meter_series, re.compile(translate(worker.settings.meter_series_match)).match
+    scores = ((score(each.errors), each.meter.id) for each in seen)
+    worst = (([meter], wape / 100) for wape, meter in heapq.nlargest(min(cap, WORST_METERS), scores) if wape >= 0)
+    yield gauge("worst_meter_wape_ratio", "The blend's WAPE a day ahead, where it is highest.", ["meter"], worst)
+    chosen = heapq.nsmallest(cap, (each for each in seen if matches(each.meter.id)), key=lambda each: each.meter.id)
+    with worker.lock:
+        latest = {each.meter.id: (each.meter.origin, *found) for each in chosen if (found := each.meter.latest())}
+    yield from _loads(latest)
+    yield from _meter_errors({each.meter.id: each.errors for each in chosen if each.errors is not None})
+
+
+def _fleet_errors(tables: list[ErrorTable]) -> Iterator[Metric]:
+    """Medians, because one nearly idle meter can have any percentage error."""
+    alike = defaultdict(list)
+    for table in tables:
+        alike[tuple(table.models), tuple(table.leads), tuple(table.measures)].append(table.values)
+    columns: dict[str, dict[tuple[str, str], list[NDArray[np.float64]]]] = defaultdict(lambda: defaultdict(list))
+    for (models, leads, measures), arrays in alike.items():
+        values = dict(zip(measures, np.array(arrays).transpose(3, 1, 2, 0), strict=True))
+        if "naive" in models:
+            with np.errstate(all="ignore"):
+                values["skill"] = 1 - values["mae"] / values["mae"][models.index("naive")]
+        for measure in values.keys() & {*_FLEET_MEASURES, "skill", "mae"}:
+            for model, of_model in zip(models, values[measure], strict=True):
+                for lead, column in zip(leads, of_model, strict=True):
+                    columns[measure][model, lead_label(lead)].append(column[np.isfinite(column)])
+
+    def medians(measure: str, scale: float) -> Iterator[Sample]:
+        for labels, parts in columns[measure].items():
+            if len(column := np.concatenate(parts)):
+                yield labels, scale * float(np.median(column))
+
+    labels = ["model", "lead"]
+    for measure in _FLEET_MEASURES:
+        name, scale, text = _MEASURES[measure]
+        yield gauge(f"fleet_{name}", f"{text}: the median meter.", labels, medians(measure, scale))
+    yield gauge(
+        "fleet_skill_ratio", "1 - MAE / MAE of last week's load: the median meter.", labels, medians("skill", 1)
+    )
+    scored = ((key, sum(map(len, parts))) for key, parts in columns["mae"].items())
+    yield gauge("fleet_scored_meters", "Meters that have an error at this lead.", labels, scored)
+
+
+def _loads(latest: dict[str, tuple[int | None, float, dict[int, tuple[float, float, float]]]]) -> Iterator[Metric]:
+    origins = (([meter], origin or 0) for meter, (origin, _, _) in latest.items())
+    yield gauge("meter_origin_timestamp_seconds", "The stamp of the meter's newest interval.", ["meter"], origins)
+    loads = (([meter], load) for meter, (_, load, _) in latest.items())
+    yield gauge("meter_load", "The load in that interval.", ["meter"], loads)
+    for index, (name, what) in enumerate(
+        (("", "forecast"), ("_low", "lowest quantile"), ("_high", "highest quantile"))
+    ):
+        issued = (
+            ([meter, lead_label(lead)], values[index])
+            for meter, (_, _, by_lead) in latest.items()
+            for lead, values in by_lead.items()
+        )
+        yield gauge(f"meter_forecast{name}", f"The {what} issued for it, a lead earlier.", ["meter", "lead"], issued)
+
+
+def _meter_errors(tables: dict[str, ErrorTable]) -> Iterator[Metric]:
+    """WAPE for every member, and the other measures for the blend alone."""
+    for measure, (name, scale, text) in _MEASURES.items():
+        samples = (
+            ([meter, model, lead_label(lead)], scale * float(value))
+            for meter, table in tables.items()
+            for model, of_model in zip(table.models, table.values[:, :, table.measures.index(measure)], strict=True)
+            if model == "blend" or measure == "wape"
+            for lead, value in zip(table.leads, of_model, strict=True)
+        )
+        yield gauge(f"meter_{name}", f"{text}.", ["meter", "model", "lead"], samples)

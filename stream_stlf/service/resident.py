@@ -1,0 +1,64 @@
+"""A meter in a worker's memory, with what is not yet saved of it."""
+
+from stream_stlf.engine.meter import Meter
+from stream_stlf.messages import Message
+from stream_stlf.service.store.ledger import Change
+from stream_stlf.service.store.stored import StoredMeter, journal_entry
+from stream_stlf.settings.meter import MeterSettings
+from stream_stlf.training.jobs import TrainingResult
+
+# Snapshots follow event time. These bound a journal when that stands still, or when weather forecasts fill it.
+_JOURNAL_MESSAGES, _JOURNAL_BYTES = 400, 64 * 1024
+
+
+class Resident:
+    __slots__ = ("_journal_bytes", "_journal_messages", "_result", "_stored", "meter", "published", "unsaved")
+
+    def __init__(self, meter: Meter) -> None:
+        self.meter = meter
+        self.unsaved: list[Message] = []
+        self.published = 0
+        """The origin of the forecast that was last published."""
+        self._stored = False
+        self._journal_messages = self._journal_bytes = 0
+        self._result: TrainingResult | None = None
+
+    @classmethod
+    def restore(cls, stored: StoredMeter, settings: MeterSettings) -> "Resident":
+        resident = cls(stored.restore())
+        resident.meter.reconfigure(settings)
+        resident._stored = True
+        resident._journal_messages, resident._journal_bytes = len(stored.journal), sum(map(len, stored.journal))
+        return resident
+
+    @property
+    def snapshot_due(self) -> bool:
+        journal_full = self._journal_messages + len(self.unsaved) > _JOURNAL_MESSAGES
+        return self.meter.snapshot_due or not self._stored or journal_full or self._journal_bytes > _JOURNAL_BYTES
+
+    def deliver(self, result: TrainingResult) -> None:
+        self.meter.deliver(result)
+        self._result = result
+
+    def change(self) -> Change | None:
+        """What brings Redis up to date. The meter counts as saved from here on."""
+        if self.snapshot_due:
+            change = Change("snapshot", self.meter.id, self.meter.snapshot())
+            self._stored, self._journal_messages, self._journal_bytes = True, 0, 0
+        elif self.unsaved:
+            change = Change("append", self.meter.id, journal_entry(self.unsaved))
+            self._journal_messages += len(self.unsaved)
+            self._journal_bytes += len(change.value)
+        else:
+            return None
+        self.unsaved.clear()
+        return change
+
+    def roll_back(self, stored: StoredMeter | None) -> None:
+        """Undo a message that failed halfway through the engine: restore the meter, and redo what is unsaved."""
+        meter = stored.restore() if stored and self._stored else Meter(self.meter.id, self.meter.settings)
+        for message in self.unsaved:
+            if self._result and meter.awaits_training(message):
+                meter.deliver(self._result)
+            meter.receive(message)
+        self.meter = meter

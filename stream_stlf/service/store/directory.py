@@ -1,0 +1,114 @@
+"""Which partition is each meter's home, and the meters that are on their way to another.
+
+A meter's state lives in one partition. When its messages turn up in another, that one asks for it (`claim`); the home
+saves a `Parcel` in place of the meter and hands it over (`grant`); the new home saves it and says so (`arrived`).
+Each step is atomic and can be repeated, so whoever owns the partitions after a crash finishes the move.
+"""
+
+import secrets
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import msgspec
+
+from stream_stlf.service.store import keys
+from stream_stlf.service.store.connection import Connection
+
+ARRIVING, NO_ROOM = -1, -2
+
+Order = tuple[int, int, int]
+"""A message's place in line across partitions: Kafka record time, stamp, partition."""
+
+
+class Want(NamedTuple):
+    """The partition `order[2]` has a message for a meter that lives elsewhere, under `lease`."""
+
+    order: Order
+    lease: str
+
+
+class Parcel(msgspec.Struct, frozen=True, array_like=True):
+    """`packed` is empty if the meter had a home but no state yet."""
+
+    meter: str
+    lease: str
+    to: int
+    packed: bytes
+
+
+class Survey(NamedTuple):
+    id: bytes
+    """Changes if Redis loses the directory."""
+    partitions: int
+    """The most that the topic has ever had."""
+    wants: dict[int, dict[str, Want]]
+    """By home: the first in line for each meter."""
+    arrivals: dict[int, list[str]]
+
+
+class Directory:
+    def __init__(self, connection: Connection, scope: str) -> None:
+        self._connection = connection
+        self._prefix = keys.of_scope(scope)
+        self._about, self._homes, self._wanted = (self._prefix + name for name in ("about", "homes", "wanted"))
+
+    def claim(self, partition: int, meters: Mapping[str, Order | None], room: int | None = None) -> dict[str, int]:
+        """Each meter's home, or `ARRIVING`, or `NO_ROOM`. A meter with an order is asked for if it lives elsewhere."""
+        arguments: list[str | int] = [partition, _lease(partition), len(meters) if room is None else room]
+        for meter, order in meters.items():
+            arguments += (meter, " ".join(map(str, order or ())))
+        homes = self._connection.run("claim", [self._homes, self._wanted, self._arrivals(partition)], arguments)
+        return dict(zip(meters, homes, strict=True))
+
+    def survey(self, partitions: Sequence[int], topic_partitions: int) -> Survey:
+        names = [self._about, self._homes, self._wanted, *map(self._arrivals, partitions)]
+        identity, most, wanted, arrivals = self._connection.run(
+            "survey", names, [secrets.token_hex(8), topic_partitions]
+        )
+        wants: dict[int, dict[str, Want]] = {}
+        for meter, lease, order in wanted:
+            time, stamp, asker = map(int, order.split())
+            want = Want((time, stamp, asker), lease.decode())
+            if asker != _home(lease):
+                of_home = wants.setdefault(_home(lease), {})
+                of_home[meter.decode()] = min(want, of_home.get(meter.decode(), want))
+        arriving = ([meter.decode() for meter in meters] for meters in arrivals)
+        return Survey(identity, most, wants, dict(zip(partitions, arriving, strict=True)))
+
+    def grant(self, parcel: Parcel) -> None:
+        names = [self._homes, self._wanted, self._arrivals(parcel.to)]
+        self._connection.run("grant", names, [parcel.meter, parcel.lease, _lease(parcel.to), parcel.to, parcel.packed])
+
+    def arrival(self, partition: int, meter: str) -> Parcel | None:
+        pipeline = self._connection.client.pipeline(transaction=False)
+        packed, lease = pipeline.hget(self._arrivals(partition), meter).hget(self._homes, meter).execute()
+        return Parcel(meter, lease.decode(), partition, packed) if packed and lease else None
+
+    def arrived(self, parcel: Parcel) -> None:
+        self._connection.run("arrived", [self._homes, self._arrivals(parcel.to)], [parcel.meter, parcel.lease])
+
+    def home(self, meter: str) -> int | None:
+        lease = self._connection.client.hget(self._homes, meter)
+        return _home(lease) if lease else None
+
+    def homes(self) -> dict[str, int]:
+        leases = self._connection.client.hscan_iter(self._homes, count=1000)
+        return dict(sorted((meter.decode(), _home(lease)) for meter, lease in leases))
+
+    def partitions(self) -> int:
+        return int(self._connection.client.hget(self._about, "partitions") or 0)
+
+    def forget(self, meter: str, home: int) -> None:
+        self._connection.client.hdel(self._arrivals(home), meter)
+        self._connection.client.hdel(self._homes, meter)
+
+    def _arrivals(self, partition: int) -> str:
+        return f"{self._prefix}arrivals:{partition}"
+
+
+def _lease(partition: int) -> str:
+    return f"{partition}:{secrets.token_hex(4)}"
+
+
+def _home(lease: bytes) -> int:
+    return int(lease.partition(b":")[0])

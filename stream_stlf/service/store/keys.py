@@ -1,0 +1,32 @@
+"""Names in Redis. Keys that one script touches share a hash tag, and so a slot of a cluster."""
+
+from urllib.parse import quote
+
+UPDATES = "stlf:updates"
+RANKING = "stlf:{fleet}:ranking"
+SOURCES = "stlf:{fleet}:sources"
+
+
+def forecast(meter: str) -> str:
+    return f"stlf:forecast:{meter}"
+
+
+def errors(meter: str) -> str:
+    return f"stlf:errors:{meter}"
+
+
+def scope(group: str, topic: str) -> str:
+    """What sets one group's state apart from another's.
+
+    >>> scope("a:{b}", "stlf.readings")
+    'a%3A%7Bb%7D:stlf.readings'
+    """
+    return f"{quote(group, safe='')}:{topic}"
+
+
+def of_scope(scope: str) -> str:
+    return f"stlf:state:{{{scope}}}:"
+
+
+def of_partition(scope: str, partition: int) -> str:
+    return f"stlf:state:{{{scope}:{partition}}}:"

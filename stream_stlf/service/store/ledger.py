@@ -1,0 +1,131 @@
+"""One partition's meters and offset, which only its owner can change."""
+
+import secrets
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import msgspec
+
+from stream_stlf.service.store import keys
+from stream_stlf.service.store.connection import Connection
+from stream_stlf.service.store.directory import Parcel
+from stream_stlf.service.store.stored import StoredMeter
+
+
+class Change(NamedTuple):
+    kind: Literal["append", "snapshot", "leave", "forget"]
+    meter: str
+    value: bytes = b""
+
+
+class Position(NamedTuple):
+    """The next offset to read, in the topic with this id."""
+
+    offset: int | None
+    topic_id: str
+
+
+class Superseded(Exception):
+    """Redis no longer holds the state that this owner last saved, so what it has in memory is void.
+
+    The cause is `fenced` (another worker took over), `edited` (by a command) or `lost` (Redis was emptied or set back).
+    """
+
+    def __init__(self, cause: Literal["fenced", "edited", "lost"]) -> None:
+        super().__init__(cause)
+        self.cause = cause
+
+
+def replacing(stored: StoredMeter) -> list[Change]:
+    """The changes that put `stored` in place, byte for byte."""
+    journal = [Change("append", stored.meter, entry) for entry in stored.journal]
+    return [Change("snapshot", stored.meter, stored.snapshot), *journal]
+
+
+def departing(parcel: Parcel) -> Change:
+    return Change("leave", parcel.meter, msgspec.msgpack.encode(parcel))
+
+
+class Ledger:
+    """Every method may be called again after a failure, and then applies once."""
+
+    def __init__(self, connection: Connection, scope: str, partition: int) -> None:
+        self._connection = connection
+        self._prefix = keys.of_partition(scope, partition)
+        self.head, self._meters, self._leaving = (self._prefix + name for name in ("head", "meters", "leaving"))
+        # The epoch starts again when Redis is emptied, so a random token is what tells owners apart.
+        self.owner = secrets.token_hex(8)
+        self._epoch = self._writes = 0
+
+    def acquire(self) -> Position:
+        self.owner = secrets.token_hex(8)
+        self._epoch, offset, topic_id = self._connection.run("acquire", [self.head], [self.owner])
+        self._writes = 0
+        return Position(int(offset) if offset else None, topic_id.decode())
+
+    def write(self, changes: Sequence[Change], position: Position) -> None:
+        offset = "" if position.offset is None else position.offset
+        if not self._apply(changes, [self.owner, self._writes + 1, offset, position.topic_id]):
+            raise self.superseded()
+        self._writes += 1
+
+    def edit(self, changes: Sequence[Change]) -> None:
+        """Change meters without being the owner, who then loads the partition again."""
+        self._apply(changes, ["", 0, "", ""])
+
+    def verify(self) -> None:
+        """Raise `Superseded` if a write would. Not to be called while the outcome of a write is unknown."""
+        if self._connection.client.hmget(self.head, "owner", "write") != [self.owner.encode(), b"%d" % self._writes]:
+            raise self.superseded()
+
+    def superseded(self) -> Superseded:
+        owner, epoch = self._connection.client.hmget(self.head, "owner", "epoch")
+        if owner == b"":
+            return Superseded("edited")
+        return Superseded("fenced" if int(epoch or 0) > self._epoch else "lost")
+
+    def meters(self) -> list[str]:
+        return sorted(meter.decode() for meter in self._connection.client.smembers(self._meters))
+
+    def load(self, meters: Sequence[str]) -> list[StoredMeter]:
+        """For the owner, whose meters cannot change between two commands."""
+        pipeline = self._connection.client.pipeline(transaction=False)
+        for meter in meters:
+            snapshot, journal = self._keys(meter)
+            pipeline.get(snapshot).lrange(journal, 0, -1)
+        replies = pipeline.execute(raise_on_error=False)
+        for reply in replies:
+            if isinstance(reply, Exception) and "WRONGTYPE" not in str(reply):
+                raise reply
+        # A key of the wrong type is one meter's damage, and reads as such.
+        return [
+            StoredMeter(
+                meter,
+                snapshot if isinstance(snapshot, bytes) else b"",
+                tuple(journal) if isinstance(journal, list) else (b"",),
+            )
+            for meter, snapshot, journal in zip(meters, replies[::2], replies[1::2], strict=True)
+        ]
+
+    def read(self, meter: str) -> StoredMeter | None:
+        """For anyone, at any time."""
+        found = self._connection.run("read", [self._meters, *self._keys(meter)], [meter])
+        return StoredMeter(meter, found[0], tuple(found[1])) if found else None
+
+    def leaving(self) -> list[Parcel]:
+        """What was saved by `departing`, and not yet cleared by `left`."""
+        return [msgspec.msgpack.decode(value, type=Parcel) for value in self._connection.client.hvals(self._leaving)]
+
+    def left(self, meters: Sequence[str]) -> None:
+        if not self._connection.run("left", [self.head, self._leaving], [self.owner, *meters]):
+            raise self.superseded()
+
+    def _apply(self, changes: Sequence[Change], arguments: list[str | int | bytes]) -> bool:
+        names = [self.head, self._meters, self._leaving]
+        for change in changes:
+            names += self._keys(change.meter)
+            arguments += change
+        return bool(self._connection.run("write", names, arguments))
+
+    def _keys(self, meter: str) -> tuple[str, str]:
+        return f"{self._prefix}snapshot:{meter}", f"{self._prefix}journal:{meter}"

@@ -1,0 +1,104 @@
+"""Writing what users read: forecasts, errors, the list of meters, and the announcement of each change."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from stream_stlf.engine.meter import Meter
+from stream_stlf.engine.scores import ErrorTable
+from stream_stlf.messages import MAX_STAMP, format_stamp
+from stream_stlf.service.store import keys
+from stream_stlf.service.store.connection import Connection, script
+from stream_stlf.service.store.ledger import Ledger, Superseded
+
+UNSCORED = -1.0
+ANY_ORIGIN = MAX_STAMP
+_DAY_AHEAD = 24 * 60
+
+
+class Publication(NamedTuple):
+    meter: str
+    replaces: str
+    """The latest origin that this may overwrite."""
+    forecast: bytes
+    errors: bytes
+    score: float
+
+
+def publication(meter: Meter, replaces: int = 0) -> Publication | None:
+    """None before the meter's first forecast. It may replace an origin up to its own, or up to `replaces`."""
+    forecast, errors = meter.forecast_json(), meter.errors_json()
+    if forecast is None or errors is None or meter.origin is None:
+        return None
+    return Publication(meter.id, format_stamp(max(meter.origin, replaces)), forecast, errors, score(meter.errors()))
+
+
+def score(table: ErrorTable | None) -> float:
+    """What ranks the meters: the blend's WAPE in %, a day ahead or at the nearest scored lead."""
+    if table is None or not len(table.leads):
+        return UNSCORED
+    leads = list(table.leads)
+    lead = _DAY_AHEAD if _DAY_AHEAD in leads else min(leads, key=lambda lead: abs(lead - _DAY_AHEAD))
+    wape = float(table.values[table.models.index("blend"), leads.index(lead), table.measures.index("wape")])
+    return wape if math.isfinite(wape) else UNSCORED
+
+
+def publish(
+    connection: Connection, scope: str, publications: Sequence[Publication], ledger: Ledger | None = None
+) -> list[str]:
+    """Publish as the owner of `ledger`. Returns the meters whose published forecast is later, and so was left alone."""
+    if not publications:
+        return []
+    names: list[str] = []
+    values: list[str | bytes] = []
+    for each in publications:
+        names += (keys.forecast(each.meter), keys.errors(each.meter))
+        values += (each.replaces, each.forecast, each.replaces, each.errors)
+    refused = (_set_one_by_one if connection.clustered else _set_together)(connection, names, values, ledger)
+    withheld = {publications[index // 2].meter for index in refused if index % 2 == 0}
+    scores = [part for each in publications if each.meter not in withheld for part in (each.meter, each.score)]
+    connection.run("announce", [keys.RANKING, keys.SOURCES], [keys.UPDATES, scope, *scores])
+    return sorted(withheld)
+
+
+def withdraw(connection: Connection, scope: str, meter: str) -> None:
+    """Remove what was published for a meter, unless another group or topic published it last."""
+    client = connection.client
+    if client.hget(keys.SOURCES, meter) in (None, scope.encode()):
+        client.zrem(keys.RANKING, meter)
+        client.hdel(keys.SOURCES, meter)
+        client.delete(keys.forecast(meter), keys.errors(meter))
+        client.publish(keys.UPDATES, meter)
+
+
+def _set_together(
+    connection: Connection, names: list[str], values: list[str | bytes], ledger: Ledger | None
+) -> list[int]:
+    refused = connection.run(
+        "publish", [*names, ledger.head] if ledger else names, [ledger.owner if ledger else "", *values]
+    )
+    if ledger and refused == 0:
+        raise ledger.superseded()
+    return [position - 1 for position in refused]
+
+
+def _set_one_by_one(
+    connection: Connection, names: list[str], values: list[str | bytes], ledger: Ledger | None
+) -> list[int]:
+    """In a cluster these keys lie in other slots than the partition's fence, so it is checked before and after."""
+    if ledger:
+        ledger.verify()
+    source, _ = script("publish")
+    pipeline = connection.client.pipeline()
+    for index, name in enumerate(names):
+        pipeline.execute_command("EVAL", source, 1, name, "", values[2 * index], values[2 * index + 1])
+    replies = pipeline.execute()
+    try:
+        if ledger:
+            ledger.verify()
+    except Superseded:
+        # This may have replaced the new owner's value for the same origin. An empty edit makes it publish again.
+        if ledger:
+            ledger.edit([])
+        raise
+    return [index for index, refused in enumerate(replies) if refused]

@@ -1,0 +1,97 @@
+"""Reading any meter of any worker from Redis. Nothing here writes, and threads may share a `Reader`."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from stream_stlf.engine.meter import Meter
+from stream_stlf.service.store import keys
+from stream_stlf.service.store.connection import Connection
+from stream_stlf.service.store.directory import Directory
+from stream_stlf.service.store.ledger import Ledger
+from stream_stlf.service.store.stored import StoredMeter
+
+
+class Ranked(NamedTuple):
+    meter: str
+    wape: float | None
+    """The blend's, in %, a day ahead or at the nearest scored lead; None until it is defined."""
+
+
+class Reader:
+    """Any method can raise one of `connection.REDIS_ERRORS`."""
+
+    def __init__(self, connection: Connection) -> None:
+        self.connection = connection
+
+    def meters(self, offset: int = 0, limit: int = 50, search: str = "") -> tuple[int, list[Ranked]]:
+        """How many published meters have `search` in their id, in any letter case, and a page of them, worst first.
+
+        Without a search the cost follows the page; with one, Redis scans the ids.
+        """
+        client = self.connection.client
+        if search:
+            found = dict(client.zscan_iter(keys.RANKING, match=_containing(search), count=5000))
+            matches = [pair for pair in found.items() if search.lower() in pair[0].decode().lower()]
+            matches.sort(key=lambda pair: pair[::-1], reverse=True)
+            total, page = len(matches), matches[offset : offset + limit]
+        else:
+            total = client.zcard(keys.RANKING)
+            last = min(offset + limit, total) - 1
+            page = client.zrevrange(keys.RANKING, offset, last, withscores=True) if last >= offset else []
+        return total, [Ranked(meter.decode(), score if score >= 0 else None) for meter, score in page]
+
+    def forecast(self, meter: str) -> bytes | None:
+        return self.forecasts([meter])[0]
+
+    def errors(self, meter: str) -> bytes | None:
+        return self.errors_of([meter])[0]
+
+    def forecasts(self, meters: Sequence[str]) -> list[bytes | None]:
+        return self._values([keys.forecast(meter) for meter in meters])
+
+    def errors_of(self, meters: Sequence[str]) -> list[bytes | None]:
+        return self._values([keys.errors(meter) for meter in meters])
+
+    def meter(self, meter: str) -> Meter | None:
+        """The meter behind the published forecast, restored from its snapshot and journal. Raises `SnapshotError`."""
+        scope = self.connection.client.hget(keys.SOURCES, meter)
+        stored = self.stored(scope.decode(), meter) if scope else None
+        return stored.restore() if stored else None
+
+    def stored(self, scope: str, meter: str) -> StoredMeter | None:
+        directory = Directory(self.connection, scope)
+        for _ in range(3):  # a meter that is changing homes can slip between two looks
+            if (home := directory.home(meter)) is None:
+                break
+            if parcel := directory.arrival(home, meter):
+                return StoredMeter.unpack(parcel.packed)
+            ledger = Ledger(self.connection, scope, home)
+            if stored := ledger.read(meter):
+                return stored
+            for parcel in ledger.leaving():
+                if parcel.meter == meter and parcel.packed:
+                    return StoredMeter.unpack(parcel.packed)
+        return None
+
+    def _values(self, names: Sequence[str]) -> list[bytes | None]:
+        pipeline = self.connection.client.pipeline(transaction=False)
+        for name in names:
+            pipeline.get(name)
+        return list(pipeline.execute())
+
+
+def _containing(text: str) -> str:
+    """A pattern that at least everything with `text` in it matches. Redis knows neither letter case nor Unicode.
+
+    >>> _containing("a-7ü")
+    '*[aA]\\\\-7??*'
+    """
+
+    def pattern(character: str) -> str:
+        if not character.isascii():
+            return "?" * min(len(spelling.encode()) for spelling in (character.lower(), character.upper()))
+        if character.isalpha():
+            return f"[{character.lower()}{character.upper()}]"
+        return character if character.isdigit() else f"\\{character}"
+
+    return f"*{''.join(map(pattern, text))}*"

@@ -1,0 +1,99 @@
+"""A meter at rest: its last snapshot, and a journal of the messages since. Format 1."""
+
+import zlib
+from collections.abc import Iterable, Iterator
+
+import msgspec
+
+from stream_stlf.engine.meter import Meter
+from stream_stlf.exceptions import NewerSnapshotError, SnapshotError
+from stream_stlf.messages import NO_WEATHER, Message, Reading, WeatherForecast
+
+FORMAT = 1
+
+_Weather = tuple[float, float, float, float, float]
+
+
+class _Reading(msgspec.Struct, array_like=True, tag=0, gc=False):
+    stamp: int
+    load: float
+    weather: _Weather | None
+
+
+class _Forecast(msgspec.Struct, array_like=True, tag=1, gc=False):
+    stamps: tuple[int, ...]
+    points: tuple[_Weather, ...]
+
+
+_encode = msgspec.msgpack.Encoder().encode
+_decode_entry = msgspec.msgpack.Decoder(list[_Reading | _Forecast]).decode
+
+
+class StoredMeter(msgspec.Struct, frozen=True, array_like=True):
+    """The bytes as Redis holds them, readable or not."""
+
+    meter: str
+    snapshot: bytes
+    journal: tuple[bytes, ...] = ()
+
+    def restore(self) -> Meter:
+        """The meter as it was after its last saved message, under its stored settings. Raises `SnapshotError`."""
+        if not self.snapshot:
+            raise SnapshotError("the snapshot is missing")
+        meter = Meter.restore(self.snapshot)
+        if meter.id != self.meter:
+            raise SnapshotError(f"the snapshot belongs to the meter {meter.id!r}")
+        for message in self.messages():
+            try:
+                meter.receive(message)
+            except Exception as error:
+                raise SnapshotError(f"the journal does not follow from the snapshot: {error!r}") from error
+        return meter
+
+    def messages(self) -> Iterator[Message]:
+        for entry in self.journal:
+            try:
+                items = _decode_entry(_unsealed(entry, "a journal entry"))
+            except msgspec.DecodeError as error:
+                raise SnapshotError(f"a journal entry is corrupt: {error}") from None
+            for item in items:
+                if isinstance(item, _Reading):
+                    yield Reading(self.meter, item.stamp, item.load, item.weather or NO_WEATHER)
+                else:
+                    yield WeatherForecast(self.meter, item.stamps, item.points)
+
+    def pack(self) -> bytes:
+        """One value, for an export or a move between partitions."""
+        return _sealed(_encode(self))
+
+    @staticmethod
+    def unpack(packed: bytes) -> "StoredMeter":
+        try:
+            return msgspec.msgpack.decode(_unsealed(packed, "a packed meter"), type=StoredMeter)
+        except (msgspec.DecodeError, UnicodeDecodeError) as error:
+            raise SnapshotError(f"a packed meter is corrupt: {error}") from None
+
+
+def journal_entry(messages: Iterable[Message]) -> bytes:
+    """Messages are kept decoded, so that replaying them does not depend on `--clock` or on the limits of the day."""
+    items = [
+        (0, message.stamp, message.load, None if message.weather is NO_WEATHER else message.weather)
+        if isinstance(message, Reading)
+        else (1, message.stamps, message.points)
+        for message in messages
+    ]
+    return _sealed(_encode(items))
+
+
+def _sealed(body: bytes) -> bytes:
+    """A CRC-32 of the rest, the format, and the body."""
+    rest = bytes([FORMAT]) + body
+    return zlib.crc32(rest).to_bytes(4, "big") + rest
+
+
+def _unsealed(sealed: bytes, what: str) -> bytes:
+    if len(sealed) < 5 or zlib.crc32(sealed[4:]) != int.from_bytes(sealed[:4], "big"):
+        raise SnapshotError(f"{what} is corrupt: its checksum does not match")
+    if sealed[4] > FORMAT:
+        raise NewerSnapshotError(f"{what} has format {sealed[4]}; this release reads up to {FORMAT}")
+    return sealed[5:]

@@ -1,0 +1,45 @@
+"""What a worker counts as it goes. Everything else in `/metrics` is worked out when it is scraped."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+DEAD_LETTER, TOMBSTONE = "dead_letter", "tombstone"
+"""The outcomes of messages that reach no meter."""
+
+
+class Histogram:
+    """Takes a whole batch of observations at once."""
+
+    def __init__(self, *bounds: float) -> None:
+        self.bounds = np.array(bounds)
+        self.counts = np.zeros(len(bounds) + 1, dtype=np.int64)
+        self.sum = 0.0
+
+    def observe(self, values: Sequence[float]) -> None:
+        self.counts += np.bincount(self.bounds.searchsorted(values), minlength=len(self.counts))
+        self.sum += sum(values)
+
+
+@dataclass
+class Tally:
+    """Messages are counted when their batch has been saved, so a batch that is done again is not counted twice."""
+
+    outcomes: Counter[str] = field(default_factory=Counter)
+    dead_letters: Counter[str] = field(default_factory=Counter)
+    trainings: Counter[tuple[str, str]] = field(default_factory=Counter)
+    loads: Counter[str] = field(default_factory=Counter)
+    moves: Counter[str] = field(default_factory=Counter)
+    published: int = 0
+    withheld: int = 0
+    snapshots: int = 0
+    trainer_failures: int = 0
+    redis_failures: int = 0
+    saved_at: float = 0.0
+    latency: Histogram = field(
+        default_factory=lambda: Histogram(0.025, 0.05, 0.1, 0.25, 0.5, 1, 2, 3, 5, 10, 30, 60, 300, 1800)
+    )
+    training_seconds: Histogram = field(default_factory=lambda: Histogram(0.1, 0.25, 0.5, 1, 2, 5, 10, 30, 120, 600))
+    load_seconds: Histogram = field(default_factory=lambda: Histogram(0.1, 0.5, 1, 2, 5, 10, 30, 120))

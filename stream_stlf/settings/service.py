@@ -1,0 +1,56 @@
+"""How a worker runs. None of this changes a forecast."""
+
+from typing import Annotated, Literal
+
+from stream_stlf.exceptions import SettingsError
+from stream_stlf.settings.group import Group, about
+from stream_stlf.settings.servers import host_and_port
+from stream_stlf.settings.values import seconds, zone
+
+DEFAULT_HTTP = "127.0.0.1:8350"
+
+
+class GroupSettings(Group, frozen=True, kw_only=True):
+    """The workers that share a topic, and its state in Redis."""
+
+    group: Annotated[str, about("The consumer group. Each group and topic has its own state in Redis.")] = "stlf"
+
+    def __post_init__(self) -> None:
+        if not 0 < len(self.group) <= 255 or not self.group.isprintable():
+            raise SettingsError("the group must be 1 to 255 printable characters")
+
+
+class HttpSettings(Group, frozen=True, kw_only=True):
+    http: Annotated[
+        str | None,
+        about(f"Where to serve HTTP. [default: {DEFAULT_HTTP}, or a free port if that is taken]", "HOST:PORT"),
+    ] = None
+
+    def __post_init__(self) -> None:
+        if self.http is not None:
+            host_and_port(self.http, "http")
+
+
+class WorkerSettings(GroupSettings, frozen=True, kw_only=True):
+    session_timeout: Annotated[str, about("Kafka's wait before it replaces a silent worker.", "DURATION")] = "10s"
+    clock: Annotated[
+        str | None, about("Zone or offset of stamps that have none. Without it they are refused.", "ZONE|+10:00")
+    ] = None
+    max_ahead: Annotated[str, about("How far a reading's stamp may be past its Kafka record time.", "DURATION")] = "2h"
+    batch_size: Annotated[int, about("The most messages in one write to Redis.", ge=1, le=100_000)] = 500
+    max_meters: Annotated[int, about("A worker that holds this many meters refuses new ones.", ge=1)] = 100_000
+    trainers: Annotated[int, about("Trainer processes.", ge=1, le=256)] = 1
+    training_timeout: Annotated[str, about("A trainer that takes longer is replaced.", "DURATION")] = "10m"
+    stall_timeout: Annotated[str, about("/healthz fails when work has waited this long.", "DURATION")] = "2m"
+    meter_series: Annotated[int, about("The most meters with their own series in /metrics.", ge=0)] = 50
+    meter_series_match: Annotated[str, about("Which meters may have them.", "PATTERN")] = "*"
+    log_level: Annotated[Literal["debug", "info", "warning", "error"], about("How much to log.")] = "info"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.clock is not None:
+            zone(self.clock)
+        seconds(self.max_ahead)
+        for name in ("session_timeout", "training_timeout", "stall_timeout"):
+            if not 1 <= seconds(getattr(self, name)) <= 86_400:
+                raise SettingsError(f"{name.replace('_', '-')} must be between 1s and 1d")

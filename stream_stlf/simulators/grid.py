@@ -1,0 +1,132 @@
+"""A synthetic grid: feeders with daily, weekly and annual cycles, holidays, and a response to the weather.
+
+Everything follows from the seed. A meter's readings do not depend on how many meters or days are asked for.
+"""
+
+from collections.abc import Iterator
+from datetime import UTC, date, datetime
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_stlf.history import History
+from stream_stlf.local_calendar import holiday_dates
+from stream_stlf.messages import NO_WEATHER, WeatherForecast
+from stream_stlf.settings.simulation import GridSettings
+from stream_stlf.settings.values import DAY, HOUR, WEEK, seconds, zone
+
+Floats = NDArray[np.float64]
+
+_YEAR = 365.2425 * DAY
+_METERS_A_REGION = 50
+_HEATING_BELOW, _COOLING_ABOVE = 14.0, 21.0
+
+
+class _Customers(NamedTuple):
+    """Peaks are (local hour, width in hours, height), on top of a base load of 1."""
+
+    working_day: tuple[tuple[float, float, float], ...]
+    day_off: tuple[tuple[float, float, float], ...]
+    heating: float
+    cooling: float
+
+
+_HOMES = _Customers(((7.5, 1.3, 0.55), (13, 3, 0.25), (19, 2.2, 1.0)), ((11, 2.8, 0.65), (19, 2.4, 0.9)), 0.03, 0.035)
+_OFFICES = _Customers(((10, 2.2, 1.05), (15, 2.4, 1.05)), ((13, 3.5, 0.3),), 0.012, 0.045)
+_WORKSHOPS = _Customers(((8.5, 2.2, 0.5), (14, 3, 0.55), (20, 2, 0.2)), ((10, 4, 0.1),), 0.005, 0.008)
+
+
+def synthetic_grid(settings: GridSettings) -> Iterator[History]:
+    step = int(seconds(settings.interval))
+    stamps = settings.first_stamp + step * np.arange(max(1, round(settings.days * DAY / step)), dtype=np.int64)
+    hour, day_off = _local_calendar(stamps, settings)
+    hours = np.arange(stamps[0], stamps[-1] + WEEK + 2 * HOUR, HOUR)
+    for index in range(settings.meters):
+        meter = f"feeder-{index + 1:03d}"
+        if index % _METERS_A_REGION == 0:
+            hourly = _temperature(hours, settings, index // _METERS_A_REGION)
+            temperature = np.interp(stamps, hours, hourly).round(1)
+            # Buildings take hours to follow the air.
+            felt = np.interp(stamps, hours, hourly[0] + _smoothed(hourly - hourly[0], 4))
+        load = _load(stamps, hour, day_off, felt, settings.seed, index)
+        forecasts = _weather_forecasts(meter, hours, hourly, stamps[-1], settings, index // _METERS_A_REGION)
+        yield History(meter, stamps, load, {"temperature": temperature}, forecasts)
+
+
+def _load(
+    stamps: NDArray[np.int64], hour: Floats, day_off: NDArray[np.bool_], felt: Floats, seed: int, index: int
+) -> Floats:
+    traits, slow, fast = (np.random.default_rng([seed, 0, index, stream]) for stream in range(3))
+    size, shift, noisiness = np.exp(traits.normal(6, 0.7)), traits.normal(0, 0.4), traits.uniform(0.6, 1.6)
+    load = np.zeros(len(stamps))
+    for share, customers in zip(traits.dirichlet([1.2, 0.7, 0.5]), (_HOMES, _OFFICES, _WORKSHOPS), strict=True):
+        shape = np.where(day_off, _shape(hour - shift, customers.day_off), _shape(hour - shift, customers.working_day))
+        heating = customers.heating * np.maximum(_HEATING_BELOW - felt, 0)
+        cooling = customers.cooling * np.maximum(felt - _COOLING_ABOVE, 0)
+        load += share * shape * (1 + heating + cooling)
+    dark_evenings = 1 + 0.05 * np.cos(2 * np.pi * stamps / _YEAR)
+    hours = np.arange(stamps[0], stamps[-1] + 2 * HOUR, HOUR)
+    wander = np.interp(stamps, hours, _correlated(slow, len(hours), 18))
+    noise = np.exp(noisiness * (0.018 * wander + 0.008 * fast.standard_normal(len(stamps))))
+    return np.asarray(size * load * dark_evenings * noise).round(2)
+
+
+def _shape(hour: Floats, peaks: tuple[tuple[float, float, float], ...]) -> Floats:
+    shape = np.ones(len(hour))
+    for centre, width, height in peaks:
+        shape += height * np.exp(-0.5 * (((hour - centre + 12) % 24 - 12) / width) ** 2)
+    return shape
+
+
+def _temperature(hours: NDArray[np.int64], settings: GridSettings, region: int) -> Floats:
+    """A northern, temperate climate, with spells of weather that last a few days."""
+    rng = np.random.default_rng([settings.seed, 1, region])
+    hour = (hours + _utc_offsets(hours, settings)) % DAY / HOUR
+    season = -10 * np.cos(2 * np.pi * (hours - 20 * DAY) / _YEAR)
+    return np.asarray(13 + season + 4 * np.cos(2 * np.pi * (hour - 15) / 24) + 3.5 * _correlated(rng, len(hours), 72))
+
+
+def _weather_forecasts(
+    meter: str, hours: NDArray[np.int64], hourly: Floats, last: int, settings: GridSettings, region: int
+) -> tuple[tuple[int, WeatherForecast], ...]:
+    """One a day, for every third hour of the coming week, with an error that grows with the lead."""
+    if not settings.weather_forecasts:
+        return ()
+    rng, ahead = np.random.default_rng([settings.seed, 2, region]), np.arange(0, 169, 3)
+    forecasts = []
+    for issue in np.flatnonzero(hours <= last)[::24]:
+        expected = hourly[issue + ahead] + np.cumsum(rng.normal(0, 0.3, len(ahead)))
+        points = tuple((value, *NO_WEATHER[1:]) for value in expected.round(1).tolist())
+        forecasts.append((int(hours[issue]), WeatherForecast(meter, tuple(hours[issue + ahead].tolist()), points)))
+    return tuple(forecasts)
+
+
+def _local_calendar(stamps: NDArray[np.int64], settings: GridSettings) -> tuple[Floats, NDArray[np.bool_]]:
+    local = stamps + _utc_offsets(stamps, settings)
+    day = local // DAY
+    day_off = (day + 3) % 7 >= 5  # 1970 began on a Thursday
+    if settings.holidays:
+        years = range(1969 + int(local[0] // _YEAR), 1972 + int(local[-1] // _YEAR))
+        holidays = [each for year in years for each in holiday_dates(settings.holidays, year)]
+        day_off |= np.isin(day, [(each - date(1970, 1, 1)).days for each in holidays])
+    return local % DAY / HOUR, day_off
+
+
+def _utc_offsets(stamps: NDArray[np.int64], settings: GridSettings) -> NDArray[np.int64]:
+    if settings.timezone is None:
+        return np.zeros_like(stamps)
+    clock = zone(settings.timezone)
+    halves, position = np.unique(stamps // 1800, return_inverse=True)
+    moments = (datetime.fromtimestamp(1800 * half, UTC).astimezone(clock) for half in halves.tolist())
+    return np.array([offset.total_seconds() if (offset := each.utcoffset()) else 0 for each in moments], int)[position]
+
+
+def _correlated(rng: np.random.Generator, count: int, memory: int) -> Floats:
+    """Noise of unit variance that remembers about `memory` steps."""
+    return np.asarray(_smoothed(rng.standard_normal(count), memory) * np.sqrt(2 * memory))
+
+
+def _smoothed(values: Floats, memory: int) -> Floats:
+    weights = np.exp(-np.arange(6 * memory) / memory)
+    return np.convolve(values, weights / weights.sum())[: len(values)]

@@ -1,0 +1,37 @@
+"""History as a feed: every meter's messages in time order, at any speed."""
+
+import math
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from stream_stlf.codec import encode
+from stream_stlf.history import History, timeline
+
+
+class Record(NamedTuple):
+    """A Kafka record, and the event time at which it is sent."""
+
+    time: int
+    key: bytes | None
+    value: bytes | None
+
+
+def records(histories: Iterable[History]) -> Iterator[Record]:
+    for sent, message in timeline(histories):
+        yield Record(sent, message.meter.encode(), encode(message))
+
+
+def paced(feed: Iterable[Record], speed: float, stop: threading.Event | None = None) -> Iterator[Record]:
+    """Yield the records at `speed` times real time, counted from the first, so that delays do not add up."""
+    stop = stop or threading.Event()
+    began = first = None
+    for record in feed:
+        if began is None or first is None:
+            began, first = time.monotonic(), record.time
+        if speed < math.inf and (wait := began + (record.time - first) / speed - time.monotonic()) > 0:
+            stop.wait(min(wait, threading.TIMEOUT_MAX))
+        if stop.is_set():
+            return
+        yield record
