@@ -1,44 +1,170 @@
-"""Files to histories."""
+"""Files to histories: bytes, then tables, then entries, then one history a meter."""
 
-import sys
+import os
+import re
+import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.csv
 
 from stream_stlf.exceptions import FileError
-from stream_stlf.files.cells import plain_text
+from stream_stlf.files import limits
+from stream_stlf.files.assembly import assemble
+from stream_stlf.files.dates import DateOrderError
+from stream_stlf.files.entries import UNNAMED, Entries, read_entries
+from stream_stlf.files.formats import tables
+from stream_stlf.files.notes import Notes, counted, listed, shown
+from stream_stlf.files.registers import differences
+from stream_stlf.files.table import Table
+from stream_stlf.files.weather_forecasts import attach, forecast_settings, read_forecasts, with_issue_times
 from stream_stlf.history import History
-from stream_stlf.messages import WEATHER_VARIABLES
+from stream_stlf.messages import format_stamp
 from stream_stlf.settings.files import FileSettings
+from stream_stlf.settings.values import MINUTE
+
+_DEFAULTS = FileSettings()
+_EXTENSIONS = r"(?i)(\.(csv|tsv|tab|txt|dat|xls[xm]?|ods|parquet|pq|(nd)?jsonl?|gz|bz2|xz|zst|zip|tar|tgz))+$"
 
 
 def read_histories(
     paths: Sequence[str | Path],
-    settings: FileSettings = FileSettings(),  # noqa: B008
+    settings: FileSettings = _DEFAULTS,
     timezone: str | None = None,
     report: Callable[[str], None] | None = None,
 ) -> list[History]:
-    types = {"meter": pa.string(), "timestamp": pa.timestamp("s", "UTC")}
-    types |= dict.fromkeys(("load", *WEATHER_VARIABLES), pa.float64())
-    options = pa.csv.ConvertOptions(column_types=types)
-    try:
-        tables = [pa.csv.read_csv(sys.stdin.buffer if p == "-" else str(p), convert_options=options) for p in paths]
-        table = pa.concat_tables(tables, promote_options="default")
-        meters = pc.dictionary_encode(table["meter"].combine_chunks())
-        stamps = table["timestamp"].cast(pa.int64()).to_numpy()
-        load = table["load"].to_numpy()
-    except (OSError, KeyError, pa.ArrowException) as error:
-        raise FileError(str(error)) from None
-    weather = {name: table[name].to_numpy() for name in WEATHER_VARIABLES if name in table.column_names}
-    histories = []
-    for code, meter in enumerate(meters.dictionary.to_pylist()):
-        rows = np.flatnonzero(meters.indices.to_numpy() == code)
-        rows = rows[np.unique(stamps[rows], return_index=True)[1]]
-        histories.append(History(plain_text(meter), stamps[rows], load[rows], {k: v[rows] for k, v in weather.items()}))
+    """Read load files as one history a meter, in the order of their ids. `-` is standard input.
+
+    `timezone` is the clock of last resort for stamps without an offset. `report` gets one line on what was inferred and
+    what was skipped; without it, damaged rows that were skipped raise a warning. Raises `FileError`.
+    """
+    paths = [paths] if isinstance(paths, str | Path) else paths
+    if not paths:
+        raise FileError("no file to read")
+    if [*map(str, paths), settings.weather_forecasts].count("-") > 1:
+        raise FileError("standard input (-) can be read only once")
+    notes = Notes()
+    parts, forecasts = _read_parts(paths, settings, timezone, notes)
+    if settings.weather_forecasts:
+        for table in tables(settings.weather_forecasts, forecast_settings(settings), notes):
+            points = table if len(table) or table.forecasts is None else table.forecasts
+            forecasts.append(read_forecasts(points, settings, timezone, notes))
+    if not parts:
+        raise FileError(f"{paths[0]}: holds only weather messages, and no loads")
+    _name_meters(parts, settings, notes)
+
+    histories = assemble(parts, settings.repeats, notes)
+    notes.skip(sum(int(np.isnan(history.load).sum()) for history in histories), "missing load")
+    if settings.cumulative:
+        if len({part.spans_intervals for part in parts}) > 1:
+            raise FileError("the files stamp their registers in different ways; convert them one at a time")
+        histories = [differences(history, parts[0].spans_intervals, notes) for history in histories]
+    histories = _with_loads(histories, parts[0].source, notes)
+    if not settings.cumulative and all(map(_only_rises, histories)):
+        notes.infer("the loads never fall: a register needs --cumulative")
+    if forecasts:
+        histories = attach(histories, forecasts, notes)
+    pa.default_memory_pool().release_unused()
+
     if report:
-        report(f"read {len(table)} rows of {len(histories)} meters")
+        report(_summary(histories, notes))
+    elif "damaged row" in notes.counts:
+        warnings.warn(_summary(histories, notes), stacklevel=2)
     return histories
+
+
+def _read_parts(
+    paths: Sequence[str | Path], settings: FileSettings, timezone: str | None, notes: Notes
+) -> tuple[list[Entries], list[Entries]]:
+    """The entries of each table, and the weather forecasts among them."""
+    parts: list[Entries | Table] = []
+    forecasts = []
+    total = 0
+    for path in paths:
+        for table in tables(path, settings, notes):
+            if len(table):
+                trial = Notes(date_orders=set(notes.date_orders))
+                try:
+                    parts.append(entries := read_entries(table, settings, timezone, trial))
+                except DateOrderError:
+                    parts.append(table)  # A later file may prove the order.
+                    total += len(table)
+                else:
+                    notes.absorb(trial)
+                    total += len(entries.load)
+                limits.check(table.source, total, limits.MAX_ROWS, "readings in all files")
+            if table.forecasts:
+                dated = with_issue_times(table.forecasts, [part for part in parts if isinstance(part, Entries)])
+                notes.skip(len(table.forecasts) - len(dated or ()), "weather point| for meters without loads")
+                forecasts += [read_forecasts(dated, settings, timezone, notes)] if dated else []
+    return [
+        each if isinstance(each, Entries) else read_entries(each, settings, timezone, notes) for each in parts
+    ], forecasts
+
+
+def _name_meters(parts: list[Entries], settings: FileSettings, notes: Notes) -> None:
+    """Files that name no meter are one meter, called after what their names have in common."""
+    unnamed = [part for part in parts if part.ids == [UNNAMED]]
+    if not unnamed:
+        if settings.meter_id:
+            notes.infer("--meter-id not used, as the meters are named")
+        return
+    stems = [_stem(part.source) for part in unnamed]
+    common = os.path.commonprefix(stems)  # noqa: RUF071
+    if len(set(stems)) > 1:
+        common = re.sub(r"[\W\d_]+$", "", common)
+    for part, stem in zip(unnamed, stems, strict=True):
+        name = (settings.meter_id or common or "meter").replace("{file}", stem).strip()
+        part.ids = [name.encode(errors="replace").decode()]
+        limits.check(part.source, len(part.ids[0].encode()), limits.MAX_METER_BYTES, "bytes in a meter id")
+    if not settings.meter_id:
+        notes.infer(f"meter named {shown(unnamed[0].ids[0])} (--meter-id)")
+
+
+def _stem(source: str) -> str:
+    """
+    >>> _stem("in/north.csv.gz"), _stem("zones.xlsx[West]"), _stem("standard input")
+    ('north', 'West', 'meter')
+    """
+    if sheet := re.search(r"\[([^\[]+)\]$", source):
+        return sheet[1]
+    return "meter" if source == "standard input" else re.sub(_EXTENSIONS, "", Path(source).name).strip() or "meter"
+
+
+def _with_loads(histories: list[History], source: str, notes: Notes) -> list[History]:
+    """Drops rows that hold nothing, weather that a meter never has, and meters that have no load."""
+    kept, empty = [], []
+    for history in histories:
+        filled = np.isfinite(history.load)
+        if not filled.any():
+            empty.append(history.meter)
+            continue
+        weather = {name: values for name, values in history.weather.items() if np.isfinite(values).any()}
+        for values in weather.values():
+            filled |= np.isfinite(values)
+        rows = slice(None) if filled.all() else filled
+        weather = {name: values[rows] for name, values in weather.items()}
+        kept.append(replace(history, stamps=history.stamps[rows], load=history.load[rows], weather=weather))
+    if not kept:
+        raise FileError(f"{source}: holds no loads; if they are in another column, give --load-column")
+    notes.skip(len(empty), "meter| without loads", listed(empty, 3))
+    return kept
+
+
+def _only_rises(history: History) -> bool:
+    rises = np.diff(history.load[np.isfinite(history.load)])
+    return bool(len(rises) >= 48 and (rises >= 0).all() and (rises > 0).mean() > 0.5)
+
+
+def _summary(histories: list[History], notes: Notes) -> str:
+    stamps = [history.stamps[np.isfinite(history.load)] for history in histories]
+    first, last = min(int(each[0]) for each in stamps), max(int(each[-1]) for each in stamps)
+    steps = sorted({int(np.sort(np.diff(each))[(len(each) - 2) // 2]) for each in stamps if len(each) > 1})
+    every = [f"{step}s" if step % MINUTE else f"{step // MINUTE}m" for step in dict.fromkeys(steps[:1] + steps[-1:])]
+    read = f"read {counted(sum(map(len, stamps)), 'reading')} of {counted(len(histories), 'meter')}"
+    if forecasts := sum(len(history.weather_forecasts) for history in histories):
+        read += f" and {counted(forecasts, 'weather forecast')}"
+    read += f", {format_stamp(first)} to {format_stamp(last)}" + (f", every {' to '.join(every)}" if every else "")
+    return " ".join("; ".join([read, *notes.clauses()]).splitlines())

@@ -1,12 +1,13 @@
 """Writing tidy files: `meter,timestamp,load[,temperature,...]`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TextIO
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from stream_stlf.files.arrays import Floats, Texts, joined, text, to_arrow
 from stream_stlf.files.cells import spreadsheet_text
 from stream_stlf.history import History
 from stream_stlf.messages import WEATHER_VARIABLES
@@ -14,25 +15,33 @@ from stream_stlf.messages import WEATHER_VARIABLES
 _ROWS_AT_ONCE = 65_536
 
 
-def write_tidy(histories: Iterable[History], out: TextIO) -> None:
-    """Write one meter after another, each number in the shortest spelling that reads back exactly."""
-    histories = list(histories)
-    variables = [name for name in WEATHER_VARIABLES if any(name in history.weather for history in histories)]
+def write_tidy(histories: Iterable[History], out: TextIO, variables: Sequence[str] | None = None) -> None:
+    """Write one meter after another, each number in the shortest spelling that reads back exactly.
+
+    Given the weather `variables` to write, only one history is held at a time.
+    """
+    if variables is None:
+        histories = list(histories)
+        variables = [name for name in WEATHER_VARIABLES if any(name in history.weather for history in histories)]
     out.write(",".join(["meter", "timestamp", "load", *variables]) + "\n")
     for history in histories:
-        meter = _quoted(spreadsheet_text(history.meter))
+        meter = text(_quoted(spreadsheet_text(history.meter)))
         absent = np.broadcast_to(np.nan, len(history.stamps))
         columns = [history.load, *(history.weather.get(name, absent) for name in variables)]
         for start in range(0, len(history.stamps), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
-            stamps = pa.array(history.stamps[rows], pa.timestamp("s")).cast(pa.string())
+            stamps = to_arrow(history.stamps[rows].astype(np.int64)).cast(pa.timestamp("s")).cast(pa.string())
             stamps = pc.binary_replace_slice(pc.binary_replace_slice(stamps, 10, 11, "T"), 19, 19, "Z")
-            cells = [pa.array(column[rows], mask=np.isnan(column[rows])).cast(pa.string()) for column in columns]
-            lines = pc.binary_join_element_wise(meter, stamps, *cells, ",", null_handling="replace")
+            lines = joined([meter, stamps, *(_spelled(column[rows]) for column in columns)], ",")
             out.write("\n".join(lines.to_pylist()) + "\n")
 
 
-def _quoted(text: str) -> str:
-    if text == text.strip() and not any(mark in text for mark in ',;|"\t\r\n'):
-        return text
-    return '"' + text.replace('"', '""') + '"'
+def _spelled(values: Floats) -> Texts:
+    return pc.if_else(to_arrow(np.isnan(values)), text(""), to_arrow(values).cast(pa.string()))
+
+
+def _quoted(cell: str) -> str:
+    # Semicolons and tabs too: a spreadsheet in another locale splits there, and the rest could be a formula.
+    if not any(mark in cell for mark in ',;|"\t\r\n'):
+        return cell
+    return '"' + cell.replace('"', '""') + '"'

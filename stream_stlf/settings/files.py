@@ -2,8 +2,9 @@
 
 from typing import Annotated, Literal
 
+from stream_stlf.exceptions import SettingsError
 from stream_stlf.settings.group import Group, about
-from stream_stlf.settings.values import zone
+from stream_stlf.settings.values import HOUR, MINUTE, seconds, zone
 
 
 class FileSettings(Group, frozen=True, kw_only=True):
@@ -15,11 +16,64 @@ class FileSettings(Group, frozen=True, kw_only=True):
     stamps: Annotated[
         Literal["start", "end"] | None, about("Whether a stamp marks the start or the end of its interval.")
     ] = None
-    time_column: Annotated[str | None, about("The column of stamps: a name, or a position from 1.", "COLUMN")] = None
-    load_column: Annotated[str | None, about("The column of loads.", "COLUMN")] = None
-    meter_column: Annotated[str | None, about("The column of meter ids.", "COLUMN")] = None
+    date_order: Annotated[Literal["dmy", "mdy", "ymd"] | None, about("How to read a date like 01/02/03.")] = None
+    period_length: Annotated[str | None, about("The length of a day's numbered periods.", "30m")] = None
+
+    time_column: Annotated[
+        str | None, about("The column of stamps: a name, or a position from 1. DATE,TIME if they are apart.", "COLUMN")
+    ] = None
+    load_column: Annotated[str | None, about("The column of loads. With --wide, a list A,B.", "COLUMN")] = None
+    meter_column: Annotated[str | None, about("The column of meter ids, or a list A,B.", "COLUMN")] = None
+    temperature_column: Annotated[str | None, about("The column of temperatures.", "COLUMN")] = None
     wide: Annotated[bool, about("The file has one column a meter.")] = False
+    where: Annotated[str | None, about("Read only the rows that hold this value.", "COLUMN=VALUE")] = None
+    meter_id: Annotated[
+        str | None, about("The id of a meter that its file does not name. {file} stands for each file's name.", "ID")
+    ] = None
+
+    cumulative: Annotated[bool, about("The values are a register's running total.")] = False
+    temperature_unit: Annotated[Literal["C", "F", "K"] | None, about("The unit of the file's temperatures.")] = None
+    weather_forecasts: Annotated[
+        str | None, about("Weather forecasts: [meter,]issued,timestamp,temperature,...", "FILE")
+    ] = None
+
+    encoding: Annotated[str | None, about("The encoding of text without a byte-order mark.", "cp1252")] = None
+    separator: Annotated[str | None, about("What separates cells: a character, tab or space.", "CHARACTER")] = None
+    decimal: Annotated[Literal["point", "comma"] | None, about("The decimal mark.")] = None
+    header_line: Annotated[int | None, about("The line of column names; 0 if there is none.")] = None
+    sheet: Annotated[str | None, about("A workbook's sheet: a name, or a position from 1.", "SHEET")] = None
+
+    repeats: Annotated[
+        Literal["first", "last", "mean", "sum"] | None, about("What to keep of different loads at one stamp.")
+    ] = None
+    damaged: Annotated[
+        Literal["skip", "refuse"] | None,
+        about("What to do about damaged rows. By default, up to one row in 1,000 is skipped and reported."),
+    ] = None
 
     def __post_init__(self) -> None:
         if self.clock is not None:
             zone(self.clock)
+        if self.period_length is not None:
+            length = seconds(self.period_length)
+            if length < MINUTE or length % MINUTE or HOUR % length:
+                raise SettingsError(
+                    f"period-length must be whole minutes that divide an hour, not {self.period_length!r}"
+                )
+        if self.where is not None and "=" not in self.where:
+            raise SettingsError(f"where: write COLUMN=VALUE, not {self.where!r}")
+        if self.meter_id is not None and not self.meter_id.strip():
+            raise SettingsError("meter-id must not be empty")
+        if self.header_line is not None and self.header_line < 0:
+            raise SettingsError("header-line must be a line number, or 0 for a file without a header")
+        if self.separator not in (None, "tab", "\\t", "space") and not _is_separator(self.separator or ""):
+            raise SettingsError(f"separator must be one ASCII mark, tab or space, not {self.separator!r}")
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, ValueError):
+                raise SettingsError(f"unknown encoding {self.encoding!r}; give a name like cp1252 or cp932") from None
+
+
+def _is_separator(text: str) -> bool:
+    return len(text) == 1 and text.isascii() and not text.isalnum() and text not in '"\r\n\0'

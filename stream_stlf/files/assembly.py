@@ -1,0 +1,103 @@
+"""The entries of all files to one history a meter: in time order, each stamp once."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_stlf.exceptions import FileError
+from stream_stlf.files import limits
+from stream_stlf.files.arrays import Floats, Ints, Mask
+from stream_stlf.files.entries import Entries
+from stream_stlf.files.notes import Notes, listed, shown
+from stream_stlf.history import History
+from stream_stlf.messages import WEATHER_VARIABLES, format_stamp
+
+
+def assemble(parts: Sequence[Entries], repeats: str | None, notes: Notes) -> list[History]:
+    """Histories in the order of their ids, so that the order of rows and files does not show."""
+    ids = sorted({meter for part in parts for meter in part.ids})
+    limits.check(parts[-1].source, len(ids), limits.MAX_METERS, "meters")
+    ranks = {meter: rank for rank, meter in enumerate(ids)}
+    # A stamp takes 33 bits, so one integer sorts by meter and time.
+    keys = _joined([np.array([ranks[each] << 33 for each in part.ids])[part.meters] + part.stamps for part in parts])
+    load = _joined([part.load for part in parts])
+    weather = {
+        name: _joined([part.weather.get(name, np.broadcast_to(np.nan, len(part.load))) for part in parts])
+        for name in WEATHER_VARIABLES
+        if any(name in part.weather for part in parts)
+    }
+    order = None
+    if (np.diff(keys) < 0).any():
+        order = np.argsort(keys, kind="stable")
+        keys, load, weather = keys[order], load[order], {name: values[order] for name, values in weather.items()}
+
+    is_new = np.diff(keys, prepend=-1) != 0
+    if not is_new.all():
+        # In a feed of messages, a later reading corrects an earlier one, as it does for a worker.
+        policy = repeats or ("last" if all(part.are_messages for part in parts) else None)
+        given = np.flatnonzero(np.isfinite(load))
+        again = np.diff(keys[given]) == 0
+        differs = again & (np.diff(load[given]) != 0)
+        if differs.any() and policy is None:
+            pair = given[differs.argmax() :][:2]
+            meter, stamp = divmod(int(keys[pair[0]]), 1 << 33)
+            raise _conflict(parts, pair if order is None else order[pair], ids[meter], stamp, int(differs.sum()))
+        if policy in ("sum", "mean") and again.any():
+            notes.infer(f"the {policy} of loads at one stamp")
+        else:
+            notes.skip(int((again & ~differs).sum()), "exact duplicate")
+            notes.skip(int(differs.sum()), "other load| at a repeated stamp", f"the {policy} is kept")
+        load = _merged(load, is_new, policy or "last")
+        rule = "first" if policy == "first" else "last"
+        keys, weather = keys[is_new], {name: _merged(values, is_new, rule) for name, values in weather.items()}
+
+    bounds = np.searchsorted(keys, np.arange(len(ids) + 1) << 33).tolist()
+    stamps = keys & ((1 << 33) - 1)
+    return [
+        History(meter, stamps[start:end], load[start:end], {name: each[start:end] for name, each in weather.items()})
+        for meter, start, end in zip(ids, bounds, bounds[1:], strict=False)
+        if end > start
+    ]
+
+
+def _joined(arrays: list[NDArray[Any]]) -> NDArray[Any]:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+
+
+def _merged(values: Floats, is_new: Mask, policy: str) -> Floats:
+    """One value for each run of a repeated stamp. Missing values do not count."""
+    given = np.flatnonzero(np.isfinite(values))
+    runs = (np.cumsum(is_new) - 1)[given]
+    merged = np.full(int(is_new.sum()), np.nan)
+    if not len(given):
+        return merged
+    starts = np.flatnonzero(np.diff(runs, prepend=-1))
+    counts = np.diff(starts, append=len(runs))
+    if policy in ("sum", "mean"):
+        merged[runs[starts]] = np.add.reduceat(values[given], starts) / (counts if policy == "mean" else 1)
+    else:
+        merged[runs[starts]] = values[given[starts if policy == "first" else starts + counts - 1]]
+    return merged
+
+
+def _conflict(parts: Sequence[Entries], pair: Ints, meter: str, stamp: int, count: int) -> FileError:
+    starts = np.cumsum([0, *(len(part.load) for part in parts)])
+    owners = [int(owner) for owner in np.searchsorted(starts, pair, "right") - 1]
+    places: list[str] = []
+    for owner, entry in zip(owners, pair, strict=True):
+        part, at = parts[owner], entry - starts[owner]
+        source = "" if places and owners[0] == owners[1] else f"{part.source}, "
+        places.append(f"{source}{part.line_word} {part.lines[at]}")
+    if owners[0] != owners[1]:
+        cause = "If each file is a meter, give --meter-id '{file}'"
+    elif labels := parts[owners[0]].labels:
+        cause = f"If {listed(labels, 4)} tells the rows apart, give --meter-column or --where"
+    else:
+        cause = "If the clocks went back then, give their zone as --clock; if the meters differ, give --meter-column"
+    others = f", as at {count - 1:,} more" if count > 1 else ""
+    return FileError(
+        f"{' and '.join(places)}: meter {shown(meter)} has different loads at {format_stamp(stamp)}{others}. "
+        f"{cause}; or else give --repeats first, last, mean or sum"
+    )

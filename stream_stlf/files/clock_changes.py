@@ -1,0 +1,90 @@
+"""Local times to instants, through the hour that is skipped and the hour that is repeated."""
+
+from datetime import tzinfo
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_stlf.files import zones
+from stream_stlf.files.arrays import Floats, Ints, Mask, groups
+from stream_stlf.settings.values import DAY
+
+UNMARKED, FIRST, SECOND, FLAGGED = range(4)
+PASSES = {"": UNMARKED, "A": FIRST, "B": SECOND, "X": SECOND, "*": FLAGGED, "DST": FLAGGED}
+_NEIGHBOURS = 6
+
+
+class Localised(NamedTuple):
+    stamps: Ints
+    skipped: Mask
+    """Rows whose time does not exist."""
+    by_order: bool
+    """Whether only the order of rows told the two passes of a repeated hour apart."""
+
+
+def localise(wall: Ints, steps: Ints | None, passes: Ints, meters: Ints, load: Floats, zone: tzinfo) -> Localised:
+    """`wall` is the local start of each row. `steps` is its length, if it was labelled by its end."""
+    stamps, after = zones.instants(wall, zone)
+    skipped = stamps > after
+    if steps is not None and (stamps != after).any():
+        # An end is labelled by the clock before a change (02:00) or after it (03:00), and the two shift differently.
+        end, end_after = (each - steps for each in zones.instants(wall + steps, zone))
+        _move_ends_back(stamps, after, skipped, end == end_after, meters, load)
+        if ((end < end_after) & (stamps == after)).sum() > ((stamps < after) & (end == end_after)).sum():
+            autumn = (end < end_after) | (stamps < after)
+            stamps[autumn], after[autumn] = end[autumn], end_after[autumn]
+    repeated = (stamps < after) & ~skipped
+    if not repeated.any():
+        return Localised(stamps, skipped, False)
+
+    flagged = passes == FLAGGED
+    if flagged.any():
+        # A flag that stands all summer means summer time. One that stands only here means the repeat.
+        means_summer = (flagged & ~repeated).any()
+        passes = np.where(flagged, FIRST if means_summer else SECOND, passes)
+        passes = np.where(passes == UNMARKED, SECOND if means_summer else FIRST, passes)
+    second = repeated & (passes == SECOND)
+    by_order = False
+    for rows in groups(meters):
+        positions = np.flatnonzero(repeated[rows])
+        for night in groups(wall[rows[positions]] // DAY):
+            at = positions[night]
+            if not passes[rows[at]].any():
+                twice = _second_pass(wall, load, rows, at)
+                second[rows[twice]] = True
+                by_order |= bool(len(twice))
+    stamps[second] = after[second]
+    return Localised(stamps, skipped, by_order)
+
+
+def _move_ends_back(stamps: Ints, after: Ints, skipped: Mask, end_exists: Mask, meters: Ints, load: Floats) -> None:
+    """The interval that ends as the clocks go forward may be labelled 03:00. It is, if no other claims its place."""
+    rows = np.flatnonzero(skipped & end_exists)
+    rivals = np.flatnonzero(np.isin(stamps, after[rows]) & ~skipped & np.isfinite(load))
+    claimed = set(zip(meters[rivals].tolist(), stamps[rivals].tolist(), strict=True))
+    for row in rows.tolist():
+        if (int(meters[row]), int(after[row])) not in claimed:
+            stamps[row], skipped[row] = after[row], False
+
+
+def _second_pass(wall: Ints, load: Floats, rows: Ints, at: Ints) -> Ints:
+    """Of the positions `at` among one meter's `rows`, which are in one repeated hour, those of its second pass."""
+    around = wall[rows[max(0, at[0] - _NEIGHBOURS) : at[0] + 1]], wall[rows[at[-1] : at[-1] + _NEIGHBOURS + 1]]
+    trend = sum(int(np.sign(np.diff(part)).sum()) for part in around)
+    if (trend or np.sign(np.diff(wall[rows[at]])).sum()) < 0:
+        at = at[::-1]
+    times, values = wall[rows[at]], np.nan_to_num(load[rows[at]], nan=np.inf)
+    back = np.flatnonzero(np.diff(times) < 0)
+    if len(back) == 1 and np.ptp(at) == len(at) - 1:
+        return at[back[0] + 1 :]
+
+    # Sorted by local time, or in no order: each time's first load is the first pass.
+    distances = np.abs(wall[rows] - times[0]).astype(np.float64)
+    distances[at] = np.inf
+    copies = int((wall[rows] == wall[rows[distances.argmin()]]).sum()) if np.isfinite(distances).any() else 1
+    second = []
+    for same in groups(times):
+        differs = values[same] != values[same[0]]
+        # Equal loads are two readings, unless every row around them is written as often.
+        second.append(same[differs] if differs.any() else same[copies:])
+    return np.take(at, np.concatenate(second))

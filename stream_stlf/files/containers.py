@@ -1,0 +1,169 @@
+"""Opening files, standard input and archives, down to the documents inside."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import sys
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+import pyarrow as pa
+
+from stream_stlf.exceptions import FileError
+from stream_stlf.files import limits
+from stream_stlf.files.notes import Notes, shown
+
+_BLOCK = 1 << 22
+_DECOMPRESSORS: dict[bytes, Callable[[bytes], Any]] = {
+    rb"\x1f\x8b": lambda data: gzip.GzipFile(fileobj=io.BytesIO(data)),
+    rb"BZh\d1AY&SY": lambda data: bz2.BZ2File(io.BytesIO(data)),
+    rb"\xfd7zXZ\0": lambda data: lzma.LZMAFile(io.BytesIO(data)),  # noqa: SIM115
+    rb"\x28\xb5\x2f\xfd": lambda data: pa.CompressedInputStream(pa.BufferReader(data), "zstd"),
+}
+_UNSUPPORTED = {
+    rb"%PDF-": "PDF",
+    rb"7z\xbc\xaf": "7-Zip",
+    rb"Rar!\x1a": "RAR",
+    rb"\x89HDF": "HDF5",
+    rb"CDF[\x01\x02\x05]": "NetCDF",
+    rb"SQLite format": "SQLite",
+    rb"ARROW1|FEA1": "Arrow IPC (Feather)",
+    rb"Obj\x01": "Avro",
+    rb"\x93NUMPY": "NumPy",
+    rb"\x80[\x02-\x05]": "Python pickle",
+    rb"MATLAB \d": "MATLAB",
+    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "An image",
+}
+_UNSUPPORTED_PACKAGES = {
+    "xl/workbook.bin": "A binary workbook (xlsb)",
+    "word/document.xml": "A Word document",
+    "Index/Document.iwa": "Apple Numbers",
+}
+_PAPERWORK = re.compile(r"(?i)\.(pdf|md|rst|html?|docx?|rtf|png|jpe?g|gif|xsd|ya?ml|ini)$|^(read.?me|licen[cs]e)")
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError, pa.ArrowException)
+
+
+@dataclass
+class Document:
+    source: str
+    data: bytes
+    is_workbook: bool = False
+    is_optional: bool = False
+    """In an archive, where a text without a table is passed over."""
+
+
+def unsupported(source: str, kind: str) -> FileError:
+    return FileError(f"{source}: {kind} is not a supported format; export the readings as CSV")
+
+
+def documents(path: str | Path, notes: Notes) -> Iterator[Document]:
+    source = "standard input" if str(path) == "-" else str(path)
+    try:
+        data = _read(sys.stdin.buffer, source) if str(path) == "-" else _read_file(Path(path))
+    except OSError as error:
+        raise FileError(f"cannot read {source}: {error.strerror or error}") from None
+    found = _Unpacker(source, len(data), notes).open(Document(source, data), 0)
+    del data
+    try:
+        yield from found
+    except (*_DAMAGE, NotImplementedError, ValueError) as error:
+        raise FileError(f"{source}: the archive is damaged, cut short or packed in an unknown way ({error})") from None
+
+
+def _read_file(path: Path) -> bytes:
+    limits.check(str(path), path.stat().st_size, limits.MAX_BYTES, "bytes")
+    with path.open("rb") as file:
+        return file.read() if path.is_file() else _read(file, str(path))
+
+
+def _read(stream: IO[bytes], source: str, spend: Callable[[int], None] | None = None) -> bytes:
+    whole = io.BytesIO()
+    while block := stream.read(_BLOCK):
+        if spend:
+            spend(len(block))
+        whole.write(block)
+        limits.check(source, whole.tell(), limits.MAX_BYTES, "bytes")
+    return whole.getvalue()
+
+
+class _Unpacker:
+    """Holds one allowance for everything inside a file, so that nesting cannot multiply it."""
+
+    def __init__(self, source: str, packed: int, notes: Notes) -> None:
+        self._source, self._packed, self._notes = source, packed, notes
+        self._unpacked = self._members = 0
+
+    def open(self, document: Document, depth: int) -> Iterator[Document]:
+        limits.check(self._source, depth, limits.MAX_NESTING, "archives inside each other")
+        for magic, decompressor in _DECOMPRESSORS.items():
+            if re.match(magic, document.data):
+                document.data = _read(decompressor(document.data), document.source, self._spend)
+                yield from self.open(document, depth + 1)
+                return
+        for magic, kind in _UNSUPPORTED.items():
+            if re.match(magic, document.data):
+                raise unsupported(document.source, kind)
+        if document.data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            yield from self._open_zip(document, depth)
+        elif document.data[257:263] in (b"ustar\0", b"ustar "):
+            yield from self._open_tar(document, depth)
+        else:
+            document.is_workbook = document.data.startswith(b"\xd0\xcf\x11\xe0")
+            yield document
+
+    def _open_zip(self, document: Document, depth: int) -> Iterator[Document]:
+        with zipfile.ZipFile(io.BytesIO(document.data)) as archive:
+            members = sorted(archive.infolist(), key=lambda member: member.filename)
+            names = {member.filename for member in members}
+            for name in names & _UNSUPPORTED_PACKAGES.keys():
+                raise unsupported(document.source, _UNSUPPORTED_PACKAGES[name])
+            if any(member.flag_bits & 1 for member in members):
+                raise FileError(f"{document.source}: the archive has a password; unpack it first")
+            # zipfile stops at a member's stated size, so the statement can be trusted.
+            self._spend(sum(member.file_size for member in members), len(members))
+            if "xl/workbook.xml" in names or {"mimetype", "content.xml"} <= names:
+                yield Document(document.source, document.data, is_workbook=True)
+                return
+            for member in members:
+                if not member.is_dir() and self._is_wanted(member.filename):
+                    with archive.open(member) as stream:
+                        data = _read(stream, document.source)
+                    yield from self._open_member(document, member.filename, data, depth)
+
+    def _open_tar(self, document: Document, depth: int) -> Iterator[Document]:
+        with tarfile.open(fileobj=io.BytesIO(document.data), mode="r:") as archive:
+            for member in archive:
+                self._spend(member.size if member.issparse() else 0, 1)
+                if member.isfile() and self._is_wanted(member.name) and (stream := archive.extractfile(member)):
+                    yield from self._open_member(document, member.name, stream.read(), depth)
+
+    def _open_member(self, archive: Document, name: str, data: bytes, depth: int) -> Iterator[Document]:
+        source = f"{archive.source}/{''.join(filter(str.isprintable, name))}"
+        return self.open(Document(source, data, is_optional=True), depth + 1)
+
+    def _is_wanted(self, name: str) -> bool:
+        path = PurePosixPath(name)
+        if path.name.startswith(".") or "__MACOSX" in path.parts:
+            return False
+        if _PAPERWORK.search(path.name):
+            self._notes.skip(1, "file| without readings", shown(name))
+            return False
+        return True
+
+    def _spend(self, size: int, members: int = 0) -> None:
+        self._unpacked += size
+        self._members += members
+        limits.check(self._source, self._members, limits.MAX_MEMBERS, "files in an archive")
+        if self._unpacked > max(limits.SMALL_BYTES, limits.MAX_EXPANSION * self._packed):
+            raise FileError(
+                f"{self._source}: unpacks past the limit of {limits.MAX_EXPANSION} times its size, as a compression "
+                "bomb does; if it is sound, unpack it first"
+            )
+        limits.check(self._source, self._unpacked, limits.MAX_BYTES, "bytes, unpacked")

@@ -1,0 +1,228 @@
+"""A table to entries: one meter, stamp and load each, whatever the table's layout."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow.compute as pc
+
+from stream_stlf.exceptions import FileError
+from stream_stlf.files import limits
+from stream_stlf.files.arrays import Floats, Ints, Mask, distinct, is_empty, joined
+from stream_stlf.files.cells import plain_text
+from stream_stlf.files.encodings import check_guess
+from stream_stlf.files.layout import Layout, find_layout
+from stream_stlf.files.notes import Notes, listed
+from stream_stlf.files.numbers import decimal_mark, parse_numbers
+from stream_stlf.files.placing import Placer
+from stream_stlf.files.stamps import Times, from_clocks, read_times
+from stream_stlf.files.stray_rows import misshapen, passed_over, selected, without_blank_rows, without_footer
+from stream_stlf.files.table import Damage, Table
+from stream_stlf.files.temperatures import to_celsius
+from stream_stlf.files.time_columns import Slots, TimeColumns
+from stream_stlf.messages import MAX_LOAD, MAX_STAMP, MIN_STAMP
+from stream_stlf.settings.files import FileSettings
+from stream_stlf.settings.values import DAY
+
+UNNAMED = ""
+"""The id of a meter that its table does not name."""
+
+
+@dataclass
+class Entries:
+    """In the order of the table's rows. `ids[meters]` are their meters."""
+
+    source: str
+    line_word: str
+    lines: Ints
+    ids: list[str]
+    meters: Ints
+    stamps: Ints
+    load: Floats
+    weather: dict[str, Floats]
+    issued: Ints | None = None
+    spans_intervals: bool = False
+    labels: list[str] = field(default_factory=list)
+    are_messages: bool = False
+
+
+def read_entries(
+    table: Table, settings: FileSettings, timezone: str | None, notes: Notes, issued: int | None = None
+) -> Entries:
+    """`issued` is the column of issue times, in a table of weather forecasts."""
+    table = without_footer(without_blank_rows(table), notes)
+    if not len(table):
+        raise FileError(f"{table.source}: has a header but no rows")
+    if settings.where:
+        table = selected(table, settings.where, notes)
+    layout = find_layout(table, settings, notes, issued)
+    limits.check(table.source, len(table) * len(layout.loads), limits.MAX_ROWS, "readings")
+    if issued is None:
+        _describe(table, layout, notes)
+    placer = Placer(table, layout.time, settings, timezone, notes)
+    times = read_times(table, layout.time, settings.date_order, placer.given_zone(), notes)
+
+    damage = Damage(table)
+    usable = _usable_rows(table, layout, times, damage, notes)
+    ids, meters = _meters(table, layout, usable, damage)
+    loads, weather = _values(table, layout, usable, settings, damage, notes)
+    issue_placer = Placer(table, TimeColumns([issued or 0]), settings, timezone, notes)
+    issues = None
+    if issued is not None:
+        issues = read_times(table, issue_placer.columns, settings.date_order, placer.given_zone(), notes)
+        damage.add(usable & ~(issues.valid & _in_range(issues.days)), issued, "is not a time from 1970 to 2200")
+        usable &= issues.valid & _in_range(issues.days)
+    damage.settle(settings.damaged, notes)
+    if not usable.any():
+        raise FileError(f"{table.source}: has no row that can be read")
+
+    rows: Ints = np.flatnonzero(usable).astype(np.int32)
+    if len(rows) < len(table):
+        times, meters, loads = times.take(rows), meters[rows], loads[rows]
+    if layout.time.slots:
+        count = loads.shape[1]
+        times, loads = _periods_of_days(times, layout.time.slots), loads.reshape(-1, 1)
+        rows, meters = np.repeat(rows, count), np.repeat(meters, count)
+
+    feeds, issued_at = meters, None
+    if issues is not None:
+        # Each forecast is a feed of its own, with its own pass through a repeated hour.
+        issued_at = issue_placer.place(issues.take(rows), rows, np.arange(len(rows)), np.zeros(len(rows)))[0]
+        feeds = np.unique(meters.astype(np.int64) * 2 * MAX_STAMP + issued_at, return_inverse=True)[1]
+    values = loads if layout.loads else np.column_stack([each[rows] for each in weather.values()] or [loads])
+    stamps, exists = placer.place(times, rows, feeds, _row_signature(values))
+    outside = exists & ((stamps < MIN_STAMP) | (stamps > MAX_STAMP))
+    if outside.any():
+        damage = Damage(replace(table, unreadable={}))
+        damage.add(np.isin(np.arange(len(table)), rows[outside]), layout.time.date[0], "is not from 1970 to 2200")
+        damage.settle(settings.damaged, notes)
+    if not (keep := exists & ~outside).all():
+        rows, meters, stamps, loads = rows[keep], meters[keep], stamps[keep], loads[keep]
+        issued_at = None if issued_at is None else issued_at[keep]
+
+    if layout.wide:
+        count = len(layout.loads)
+        ids = [f"{outer}/{inner}" if outer else inner for outer in ids for inner in _column_ids(table, layout)]
+        meters = (meters[:, None].astype(np.int32) * count + np.arange(count, dtype=np.int32)).ravel()
+        rows, stamps = np.repeat(rows, count), np.repeat(stamps, count)
+    weather = {name: values[rows] for name, values in weather.items()}
+    return Entries(
+        *(table.source, table.line_word, table.lines[rows], ids, meters, stamps, loads.ravel(), weather),
+        issued=issued_at,
+        spans_intervals=placer.spans_intervals,
+        labels=layout.labels,
+        are_messages=table.verbatim and table.line_word == "line" and {"meter", "timestamp", "load"} <= {*table.names},
+    )
+
+
+def _describe(table: Table, layout: Layout, notes: Notes) -> None:
+    """Names the columns that were chosen, unless they have the tidy names."""
+    roles = {"meter": layout.meter, "timestamp": layout.time.main()}
+    if layout.time.slots or layout.wide:
+        notes.infer("one day a row" if layout.time.slots else "one column a meter")
+    else:
+        roles["load"] = layout.loads
+    for role, columns in (roles | {name: [column] for name, column in layout.weather.items()}).items():
+        chosen = [table.names[column] for column in columns]
+        if chosen and [name.casefold() for name in chosen] != [role]:
+            notes.infer(f"{role} from {listed(chosen)}")
+
+
+def _in_range(days: Ints) -> Mask:
+    """Give or take the zone's offset, which the exact check comes after."""
+    return (days >= MIN_STAMP // DAY - 1) & (days <= MAX_STAMP // DAY + 1)
+
+
+def _usable_rows(table: Table, layout: Layout, times: Times, damage: Damage, notes: Notes) -> Mask:
+    wrong_width = misshapen(table, layout)
+    counted = ~passed_over(table, layout, ~times.valid, notes)
+    if table.widths is not None and (wrong := wrong_width & counted).any():
+        damage.add(wrong, None, f"has {table.widths[wrong.argmax()]} cells, not {len(table.names)}")
+    if (unreadable := ~times.valid & counted & ~wrong_width).any():
+        spelled = " ".join(table.cell(int(unreadable.argmax()), column) for column in layout.time.main())
+        damage.add(unreadable, None, f"{listed([spelled])} is not a date and time")
+    in_range = _in_range(times.days)
+    damage.add(times.valid & ~in_range, layout.time.date[0], "is not from 1970 to 2200")
+    return times.valid & in_range & ~wrong_width
+
+
+def _meters(table: Table, layout: Layout, usable: Mask, damage: Damage) -> tuple[list[str], Ints]:
+    """The ids, and each row's position among them. Rows without a usable id are taken out of `usable`."""
+    if not layout.meter:
+        return [UNNAMED], np.zeros(len(table), np.int32)
+    parts = [table.columns[column] if table.verbatim else table.trimmed(column) for column in layout.meter]
+    spelled, codes = distinct(joined(parts, "/"))
+    limits.check(table.source, len(spelled), limits.MAX_METERS, "meters")
+    ids = spelled.to_pylist() if table.verbatim else [plain_text(each) for each in spelled.to_pylist()]
+    for wrong, problem in (
+        (is_empty(pc.utf8_trim_whitespace(spelled)), "is not a meter id"),
+        (np.array([len(each.encode()) > limits.MAX_METER_BYTES for each in ids]), "is too long for a meter id"),
+        (np.array(["\ufffd" in each or "\0" in each for each in ids]), "has bytes that are not text (--encoding)"),
+    ):
+        damage.add(wrong[codes] & usable, layout.meter[0], problem)
+        usable &= ~wrong[codes]
+    if table.guessed_encoding:
+        for code in np.unique(codes[usable]).tolist():
+            check_guess(table.source, ids[code], table.guessed_encoding)
+    return ids, codes
+
+
+def _column_ids(table: Table, layout: Layout) -> list[str]:
+    ids = [plain_text(table.names[column]) for column in layout.loads]
+    for each in ids:
+        check_guess(table.source, each, table.guessed_encoding)
+        limits.check(table.source, len(each.encode()), limits.MAX_METER_BYTES, "bytes in a meter id")
+    if len(set(ids)) < len(ids):
+        twice = sorted({each for each in ids if ids.count(each) > 1})
+        raise FileError(f"{table.source}: several columns are named {listed(twice)}; list positions in --load-column")
+    return ids
+
+
+def _values(
+    table: Table, layout: Layout, usable: Mask, settings: FileSettings, damage: Damage, notes: Notes
+) -> tuple[Floats, dict[str, Floats]]:
+    """The loads, a row for each of the table's, and the weather. A damaged cell costs only itself."""
+    columns = [*layout.loads, *layout.weather.values()]
+    mark = decimal_mark(table, columns, settings.decimal, notes) if columns else "point"
+
+    def read(column: int) -> tuple[Floats, str]:
+        values, damaged, unit = parse_numbers(table.columns[column], mark)
+        damage.add(damaged & usable, column, f"is not a number with a decimal {mark}" + f" in {unit}" * bool(unit))
+        huge = np.abs(values) > MAX_LOAD
+        damage.add(huge & usable, column, f"is past the limit of {MAX_LOAD:g}")
+        values[huge | ~usable] = np.nan
+        return values, unit
+
+    loads = np.full((len(table), max(1, len(layout.loads))), np.nan)
+    for index, column in enumerate(layout.loads):
+        loads[:, index] = read(column)[0]
+    weather = {}
+    for name, column in layout.weather.items():
+        weather[name], unit = read(column)
+        if name == "temperature":
+            label = f"{table.names[column]} {unit}"
+            weather[name] = to_celsius(table.source, label, weather[name], settings.temperature_unit, notes)
+    return loads, weather
+
+
+def _periods_of_days(times: Times, slots: Slots) -> Times:
+    """An entry for each period of each row's day."""
+    count = len(slots.columns)
+    codes = np.tile(np.arange(count, dtype=np.int32), len(times.days))
+    days = np.repeat(times.days, count)
+    if slots.numbers:
+        valid, markers = np.ones(len(days), np.bool_), slots.markers or [""] * count
+        return Times(days, np.zeros_like(codes), valid, markers, codes, numbers=np.array(slots.numbers)[codes])
+    clocks = list(slots.clocks)
+    if clocks[-1].second == 0 < clocks[0].second < clocks[1].second and not clocks[-1].starts_range:
+        clocks[-1] = clocks[-1]._replace(second=DAY)
+    periods = from_clocks(list(clocks), codes)
+    periods.days = days
+    return periods
+
+
+def _row_signature(values: Floats) -> Floats:
+    """One number a row that is missing, zero or equal to another row's when all its values are."""
+    if values.shape[1] == 1:
+        return values[:, 0]
+    weights = 1 + np.random.default_rng(0).random(values.shape[1])
+    return np.where(np.isnan(values).all(axis=1), np.nan, (np.nan_to_num(values) * weights).sum(axis=1))

@@ -1,0 +1,144 @@
+"""Finding the table in the first rows of a text or a sheet: its titles, its column names and where its data begin."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from stream_stlf.files import names
+from stream_stlf.files.numbers import is_missing, is_number
+from stream_stlf.files.spellings import split_stamp
+
+_CELLS_SEARCHED = 40
+_UNIT = re.compile(r"(?i)[(\[]?(?:[kmg]?(?:wh?|va?r?h?)|°? ?[cf]|deg ?[cf]|k|%|m/s|w/m.|utc|-*|\S+/[km]wh)[)\]]?")
+_EPOCH = re.compile(r"\d{9,19}(?:[.,]\d+)?|\d[.,]\d+[eE]\+?(?:0?9|1\d)")
+_YEAR_OR_SERIAL = re.compile(r"(?:19|20)\d\d|[2-7]\d{4}(?:[.,]\d+)?")
+
+
+@dataclass(frozen=True)
+class Header:
+    names: list[str]
+    """Empty if the table has no header."""
+    body: int
+    """The first row below the header."""
+    titles: list[str]
+    width: int
+    """The cells in a usual row of data."""
+
+
+def time_position(row: list[str]) -> tuple[int, int] | None:
+    """How surely a row of data holds a time (0 is surest), and where. None for any other row."""
+    if len(row) < 2 or (row[0].startswith("#") and not any(map(is_number, row[1:]))):
+        return None
+    ends = sorted({*range(len(row))[:_CELLS_SEARCHED], *range(len(row))[-_CELLS_SEARCHED:]})
+    tests: list[Callable[[str], object]] = [split_stamp, _EPOCH.fullmatch, _YEAR_OR_SERIAL.fullmatch]
+    for sureness, test in enumerate(tests):
+        for position in ends:
+            if test(row[position]):
+                return sureness, position
+    return None
+
+
+def find_header(rows: list[list[str]], stated_line: int | None) -> Header | None:
+    """`rows` are trimmed, and `stated_line` counts them from 1."""
+    shapes = [(time_position(row), len(row)) for row in rows]
+    for index, row in enumerate(rows):
+        if not any(map(is_number, row)) and not any(map(split_stamp, row[:1])):
+            shapes[index] = (None, len(row))
+    usual = Counter(shape for shape in shapes[stated_line or 0 :] if shape[0])
+    if stated_line is not None:
+        if stated_line > len(rows):
+            return None
+        header = rows[stated_line - 1] if stated_line else []
+        width = usual.most_common(1)[0][0][1] if usual else len(header or rows[0])
+        return Header(header, stated_line, _titles(rows[: max(0, stated_line - 1)]), width)
+    if not usual:
+        return _by_names_alone(rows)
+    (time, width), _ = usual.most_common(1)[0]
+    assert time is not None
+    position = time[1]
+    # Rows above the header may look like data ("2024-01-31,Export"), so the first with a number beside its time counts.
+    like = [index for index, shape in enumerate(shapes) if shape == (time, width)]
+    full = [index for index in like if any(map(is_number, rows[index][:position] + rows[index][position + 1 :]))]
+    first = (full or like)[0]
+    at = _header_row(rows, first, position)
+    if at is None:
+        body = next(index for index, shape in enumerate(shapes) if shape[0] and shape[0][1] == position)
+        return Header([], body, _titles(rows[:body]), width)
+    header, body = rows[at], at + 1
+    if at and _is_units(header, position):
+        header, at = _merged(rows[at - 1], header), at - 1
+    elif at and _needs_groups(header, rows[at - 1], rows[first]):
+        header, at = _merged(_spread(rows[at - 1]), header), at - 1
+    while body < first and _continues_header(rows[body], position):
+        header, body = _merged(header, rows[body]), body + 1
+    return Header(header, body, _titles(rows[:at]), width)
+
+
+def _header_row(rows: list[list[str]], first: int, position: int) -> int | None:
+    filled = sum(map(bool, rows[first]))
+    candidates = [
+        index
+        for index in range(first - 1, -1, -1)
+        if len(rows[index]) > position
+        and 2 * sum(map(bool, rows[index])) >= min(filled, 2 * filled - 2)
+        and any(rows[index][1:])
+        and not re.match(r"[-+]?\d", rows[index][position])
+        and not any(split_stamp(cell) for cell in rows[index][:3] if not is_number(cell))
+    ]
+    named = [index for index in candidates if names.TIME(rows[index][position])]
+    # A first row whose stamp is damaged still has its numbers, where a header has words or a long series of labels.
+    wordy = [index for index in candidates if not 0 < sum(map(is_number, rows[index])) < 5]
+    if named and (not wordy or wordy[0] - named[0] <= 3):
+        return named[0]
+    return next(iter(wordy), None)
+
+
+def _by_names_alone(rows: list[list[str]]) -> Header | None:
+    """A header above no readable stamp. The rows below then get a precise complaint."""
+    for index, row in enumerate(rows):
+        if len(row) > 1 and any(names.TIME(cell) and len(cell) < 30 and cell.count(" ") < 2 for cell in row):
+            below = [each for each in rows[index + 1 :] if any(each)]
+            if not below or 2 * sum(len(each) == len(row) and any(map(is_number, each)) for each in below) >= len(
+                below
+            ):
+                return Header(row, index + 1, _titles(rows[:index]), len(row))
+    return None
+
+
+def _is_units(row: list[str], position: int) -> bool:
+    return not row[position] and all(_UNIT.fullmatch(cell) for cell in row)
+
+
+def _continues_header(row: list[str], position: int) -> bool:
+    has_data = any(is_number(cell) for cell in row) or (len(row) > position and bool(re.match(r"\d", row[position])))
+    return not has_data and not (row and row[0].startswith("#"))
+
+
+def _needs_groups(header: list[str], above: list[str], data: list[str]) -> bool:
+    """Whether the row above is needed to tell the columns apart."""
+    used = [name for name, cell in zip(header, data, strict=False) if cell]
+    return len(above) > 1 and any(above[1:]) and len(set(used)) < len(used)
+
+
+def _spread(groups: list[str]) -> list[str]:
+    """A merged cell's text, in each column that it covers."""
+    spread: list[str] = []
+    for cell in groups:
+        spread.append(cell or (spread[-1] if spread else ""))
+    return spread
+
+
+def _merged(upper: list[str], lower: list[str]) -> list[str]:
+    width = max(len(upper), len(lower))
+    merged = []
+    for top, bottom in zip(upper + [""] * (width - len(upper)), lower + [""] * (width - len(lower)), strict=True):
+        if is_missing(bottom) or not top or top == bottom:
+            merged.append(top or bottom)
+        else:
+            merged.append(f"{top} ({bottom.strip('()[]')})" if _UNIT.fullmatch(bottom) else f"{top} {bottom}")
+    return merged
+
+
+def _titles(rows: list[list[str]]) -> list[str]:
+    return [" ".join(filter(None, row)) for row in rows if any(row)]

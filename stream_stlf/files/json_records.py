@@ -1,0 +1,121 @@
+"""JSON Lines, and JSON documents that hold one list of records, to a table."""
+
+import io
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import orjson
+import pyarrow as pa
+
+from stream_stlf.exceptions import FileError
+from stream_stlf.files import limits
+from stream_stlf.files.arrays import Texts, blanks, texts
+from stream_stlf.files.notes import listed
+from stream_stlf.files.table import NoTableError, Table
+
+_RECORDS_AT_ONCE = 16_384
+_MAX_DOCUMENT_BYTES = 200_000_000
+_Record = tuple[int, dict[str, Any]]
+
+
+def read_json(source: str, data: bytes) -> Table:
+    unreadable: dict[int, str] = {}
+    points: list[_Record] = []
+    records, word = _records(source, data, unreadable)
+    table = _table(source, word, _readings(records, points, unreadable))
+    if not len(table):
+        for line, problem in unreadable.items():
+            raise FileError(f"{source}, {word} {line}: {problem}")
+        if not points:
+            raise NoTableError(f"{source}: the JSON holds no records")
+    table.unreadable = unreadable
+    table.forecasts = _table(source, word, points) if points else None
+    return table
+
+
+def _records(source: str, data: bytes, unreadable: dict[int, str]) -> tuple[Iterable[tuple[int, Any]], str]:
+    first = list(itertools.islice(filter(bytes.strip, io.BytesIO(data)), 5))
+    is_lines = len(first) > 1 and any(line.startswith(b"{") and line.rstrip().endswith(b"}") for line in first)
+    if is_lines and not first[0].lstrip().startswith(b"["):
+        limits.check(source, data.count(b"\n"), limits.MAX_ROWS, "rows")
+        return _lines(source, data, unreadable), "line"
+    limits.check(source, len(data), _MAX_DOCUMENT_BYTES, "bytes in one JSON document; JSON Lines may be larger")
+    try:
+        document = orjson.loads(data)
+    except orjson.JSONDecodeError as error:
+        raise FileError(f"{source}, line {error.lineno}: not valid JSON ({error.msg})") from None
+    lists = dict(_lists(document, ""))
+    if not lists or list(lists) == ["weather"]:
+        return [(1, document)], "line"
+    if len(lists) > 1:
+        raise FileError(f"{source}: JSON with several lists of records ({listed(lists)}) is not a supported format")
+    return enumerate(next(iter(lists.values())), 1), "record"
+
+
+def _lists(value: Any, path: str, depth: int = 0) -> Iterator[tuple[str, list[Any]]]:
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        yield path, value
+    elif isinstance(value, dict) and depth < 4:
+        for key, item in value.items():
+            yield from _lists(item, f"{path}.{key}" if path else key, depth + 1)
+
+
+def _lines(source: str, data: bytes, unreadable: dict[int, str]) -> Iterator[tuple[int, Any]]:
+    for number, line in enumerate(io.BytesIO(data), 1):
+        if len(line) > limits.MAX_LINE_BYTES:
+            limits.check(f"{source}, line {number}", len(line), limits.MAX_LINE_BYTES, "bytes in a line")
+        try:
+            yield number, orjson.loads(line)
+        except orjson.JSONDecodeError:
+            try:
+                # Python's own json module writes a missing number as NaN.
+                yield number, orjson.loads(line.replace(b": NaN", b":null").replace(b":NaN", b":null"))
+            except orjson.JSONDecodeError:
+                if line.strip():
+                    unreadable[number] = "not valid JSON"
+
+
+def _readings(
+    records: Iterable[tuple[int, Any]], points: list[_Record], unreadable: dict[int, str]
+) -> Iterator[_Record]:
+    """The records that are readings. The points of weather messages go to `points`."""
+    for number, record in records:
+        if not isinstance(record, dict):
+            unreadable[number] = "not a JSON object"
+        elif "load" in record or not isinstance(record.get("weather"), list):
+            yield number, record
+        elif all(isinstance(point, dict) for point in record["weather"]):
+            shared = {"issued": record.get("issued")} | ({"meter": record["meter"]} if "meter" in record else {})
+            points.extend((number, point | shared) for point in record["weather"])
+        else:
+            unreadable[number] = "the weather is not a list of objects"
+
+
+def _table(source: str, word: str, records: Iterable[_Record]) -> Table:
+    columns: dict[str, list[Texts]] = {}
+    lines = [np.empty(0, np.int32)]
+    count, records = 0, iter(records)
+    while batch := list(itertools.islice(records, _RECORDS_AT_ONCE)):
+        rows = [_flat(record) if dict in map(type, record.values()) else record for _, record in batch]
+        for key in dict.fromkeys(itertools.chain.from_iterable(rows)):
+            if key not in columns:
+                limits.check_shape(source, count + len(rows), len(columns) + 1)
+                columns[key] = [blanks(count)]
+        count += len(rows)
+        limits.check_shape(source, count, len(columns))
+        for key, chunks in columns.items():
+            values = [row.get(key) for row in rows]
+            chunks.append(texts([each if type(each) is str else "" if each is None else repr(each) for each in values]))
+        lines.append(np.array([number for number, _ in batch], np.int32))
+    names = list(columns)
+    joined = [pa.concat_arrays(columns.pop(name)) for name in names]
+    return Table(source, names, joined, np.concatenate(lines), word, verbatim=True)
+
+
+def _flat(record: dict[str, Any]) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in record.items():
+        flat |= {f"{key}.{inner}": item for inner, item in value.items()} if isinstance(value, dict) else {key: value}
+    return flat

@@ -1,0 +1,31 @@
+"""How much the reader takes on. Each limit is checked before the memory that it guards is spent."""
+
+from stream_stlf.exceptions import FileError
+
+MAX_BYTES = 2_000_000_000
+"""Of one file, unpacked. Arrow's text arrays end at 2 GiB."""
+
+MAX_EXPANSION, SMALL_BYTES = 200, 32_000_000
+"""Load files pack by 5 to 50 times. Past `SMALL_BYTES`, a file that unpacks by more is taken for a bomb."""
+
+MAX_ROWS = 50_000_000
+MAX_CELLS = 300_000_000
+MAX_SHEET_CELLS = 30_000_000
+MAX_COLUMNS = 20_000
+MAX_LINE_BYTES = 1_000_000
+MAX_MEMBERS = 10_000
+MAX_NESTING = 3
+MAX_METERS = 1_000_000
+MAX_METER_BYTES = 256
+MAX_FORECAST_POINTS = 2_000
+
+
+def check(source: str, count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise FileError(f"{source}: past the limit of {limit:,} {what}")
+
+
+def check_shape(source: str, rows: int, columns: int) -> None:
+    check(source, rows, MAX_ROWS, "rows")
+    check(source, columns, MAX_COLUMNS, "columns")
+    check(source, rows * columns, MAX_CELLS, "cells")

@@ -1,0 +1,154 @@
+"""Columns of text to numbers: decimal and thousands marks, signs, units and the spellings of "missing"."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from stream_stlf.exceptions import FileError
+from stream_stlf.files.arrays import (
+    Floats,
+    Mask,
+    Texts,
+    distinct,
+    is_empty,
+    matches,
+    replaced,
+    text,
+    to_arrow,
+    to_numpy,
+)
+from stream_stlf.files.names import TIME
+from stream_stlf.files.notes import Notes, shown
+from stream_stlf.files.table import Table
+
+MISSING = (
+    r"(?i)^(?:[-–—?.*]*|null|none|nil|-?nan|#?n[/.]? ?[ade]\.?|#nv|\\n|<na>|missing|unknown|unavailable|no data|"
+    r"not available|k\.? ?a\.?)$"
+)
+_UNIT = r"(?i:[kmg]?(?:wh?|vah?)|°? ?[cf]|k|%|m/s|w/m2|°)"
+_NUMBER = re.compile(rf"[-+−–(]?\s?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?[-)]?\s?{_UNIT}?")
+_EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
+
+
+def _pattern(decimal: str, thousands: str) -> str:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+|[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
+    return rf"^[-+]?(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?$"
+
+
+_PATTERNS = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
+
+
+class Numbers(NamedTuple):
+    values: Floats
+    """NaN where a cell is missing or damaged."""
+    damaged: Mask
+    unit: str = ""
+
+
+def is_missing(cell: str) -> bool:
+    return bool(re.match(MISSING, cell))
+
+
+def is_number(cell: str) -> bool:
+    return len(cell) < 60 and bool(_NUMBER.fullmatch(cell))
+
+
+def decimal_mark(table: Table, columns: Sequence[int], stated: str | None, notes: Notes) -> str:
+    """`point` or `comma`: by the columns to be read, else by the other columns, else by the file's kind."""
+    if stated:
+        return stated
+    sampled = [column.take(to_arrow(np.arange(0, len(table), len(table) // 500 + 1))) for column in table.columns]
+    mark = _proven(pa.concat_arrays([sampled[column] for column in columns]))
+    if mark is None:
+        cells = _bare(pc.unique(pa.chunked_array([table.columns[column] for column in columns])))[0]
+        either = cells.filter(to_arrow(matches(cells, _EITHER)))
+        mark = _proven(cells)
+        if mark is None and len(either):
+            mark = _proven(pa.concat_arrays(_numeric(table, sampled))) or _by_small_values(cells, either)
+            if mark is None and not table.prefers_point:
+                raise FileError(
+                    f"{table.source}: the mark in {shown(either[0].as_py())} may be a decimal or a thousands mark; "
+                    "give --decimal point or --decimal comma"
+                )
+            if mark is None and matches(either, ",").any():
+                notes.infer("commas as thousands marks (--decimal)")
+    if mark == "comma":
+        notes.infer("decimal commas")
+    return mark or "point"
+
+
+def _numeric(table: Table, columns: list[Texts]) -> list[Texts]:
+    # A time such as 10.30 proves nothing.
+    return [column if not TIME(name) else column[:0] for name, column in zip(table.names, columns, strict=True)]
+
+
+def _proven(cells: Texts) -> str | None:
+    cells = _bare(cells)[0]
+    point, comma = (matches(cells, pattern) for pattern in _PATTERNS.values())
+    points, commas = int((point & ~comma).sum()), int((comma & ~point).sum())
+    # One stray cell must not decide for many that could be either.
+    if max(points, commas) <= matches(cells, _EITHER).sum() // 100:
+        return None
+    return "point" if points >= commas else "comma"
+
+
+def _by_small_values(cells: Texts, either: Texts) -> str | None:
+    """A writer that keeps the zero of `1.250` would write 987 as `987.000`, if that mark were decimal."""
+    if matches(cells, r"^-?[1-9]\d\d$").any() and matches(either, "0$").any() and not matches(cells, r"^-?\d{4}").any():
+        return "point" if matches(either, ",").any() else "comma"
+    return None
+
+
+def parse_numbers(cells: Texts, mark: str) -> Numbers:
+    if mark == "point":
+        try:
+            cells[:1000].filter(to_arrow(~is_empty(cells[:1000]))).cast(pa.float64())  # Fail early.
+            values = _cast(cells, ~is_empty(cells))
+        except pa.ArrowInvalid:
+            pass
+        else:
+            return _finite(values, np.zeros(len(values), np.bool_), "")
+    spellings, codes = distinct(cells)
+    missing = matches(pc.utf8_trim_whitespace(spellings), MISSING)
+    spellings, units = _bare(spellings)
+    valid = matches(spellings, _PATTERNS[mark])
+    names, unit_codes = distinct(units)
+    has_unit = valid & ~is_empty(units)
+    unit = ""
+    if has_unit.any():
+        # Loads keep their unit, so a cell in another one cannot be used.
+        usual = int(np.bincount(unit_codes[codes][has_unit[codes]]).argmax())
+        valid, unit = valid & (~has_unit | (unit_codes == usual)), names[usual].as_py()
+    spellings = replaced(spellings, "[, ']" if mark == "point" else "[. ']", "")
+    values = _cast(pc.replace_substring(spellings, ",", "."), valid)
+    return _finite(values[codes], (~valid & ~missing)[codes], unit)
+
+
+def _cast(cells: Texts, valid: Mask) -> Floats:
+    if not valid.all():
+        cells = pc.if_else(to_arrow(valid), cells, text("nan"))
+    return to_numpy(cells.cast(pa.float64())).copy()
+
+
+def _finite(values: Floats, damaged: Mask, unit: str) -> Numbers:
+    infinite = np.isinf(values)
+    values[infinite] = np.nan
+    return Numbers(values, damaged | infinite, unit)
+
+
+def _bare(cells: Texts) -> tuple[Texts, Texts]:
+    """Cells without padding or units, and with a plain sign in front; and their units."""
+    if not to_numpy(pc.string_is_ascii(cells)).all():
+        cells = replaced(replaced(pc.utf8_normalize(cells, "NFKC"), "[−–]", "-"), "’", "'")
+    cells = pc.utf8_trim_whitespace(cells)
+    units = pc.utf8_slice_codeunits(cells, 0, 0)
+    if matches(cells, rf"\d ?{_UNIT}$").any():
+        units = pc.utf8_lower(replaced(cells, rf"^.*\d ?({_UNIT})$|^.*$", r"\1"))
+        cells = replaced(cells, rf"(\d) ?{_UNIT}$", r"\1")
+    if matches(cells, r"\d[-)]$").any():
+        cells = replaced(cells, r"^\((.*)\)$|^(.*\d)-$", r"-\1\2")
+    return cells, units

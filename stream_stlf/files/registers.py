@@ -1,0 +1,76 @@
+"""A cumulative register's readings to the energy of each interval."""
+
+import numpy as np
+
+from stream_stlf.exceptions import FileError
+from stream_stlf.files.arrays import Floats, Ints, Mask
+from stream_stlf.files.notes import Notes, shown
+from stream_stlf.history import History
+from stream_stlf.settings.values import HOUR, MINUTE
+
+_JITTER = 0.1
+_GRID = 15 * MINUTE
+
+
+def differences(history: History, at_ends: bool, notes: Notes) -> History:
+    """`at_ends`: the register was read at the end of each stamp's interval, not at the stamp.
+
+    An interval is left out if its energy is not known: across a gap, a reset or a glitch.
+    """
+    rows = np.flatnonzero(np.isfinite(history.load))
+    stamps, register = history.stamps[rows], history.load[rows]
+    load = np.full(len(history.stamps), np.nan)
+    if len(rows) < 2:
+        return History(history.meter, history.stamps, load, history.weather)
+    rises, spans = np.diff(register), np.diff(stamps)
+    falls = int((rises < 0).sum())
+    if falls > max(2, len(rises) // 5):
+        raise FileError(
+            f"meter {shown(history.meter)} falls at {falls:,} of {len(rises):,} steps, so it is not a cumulative "
+            "register; leave out --cumulative"
+        )
+    sound = (rises >= 0) & ~_glitches(register, rises)
+    notes.skip(int((~sound).sum()), "interval| at a register's reset")
+    # Subtraction leaves noise in the last digits of the register, which would be the leading noise of a small load.
+    digits = 13 - int(np.log10(max(1.0, np.abs(register).max())))
+    step = np.sort(spans)[(len(spans) - 1) // 2]
+    regular = np.abs(spans - step) <= _JITTER * step
+    if (np.abs(spans - np.maximum(1, np.round(spans / step)) * step) > _JITTER * step).mean() > 0.25:
+        notes.infer("an irregular register, interpolated to 15 minutes")
+        return _on_grid(history, stamps, np.where(sound, rises, 0), sound & (spans <= max(HOUR, 4 * step)), digits)
+    regular |= _in_run(spans)
+    notes.skip(int((sound & ~regular).sum()), "gap| in a register")
+    load[rows[1:] if at_ends else rows[:-1]] = np.where(sound & regular, np.round(rises, digits), np.nan)
+    return History(history.meter, history.stamps, load, history.weather)
+
+
+def _in_run(spans: Ints) -> Mask:
+    """Spans in a long run of equal ones, where the meter's interval has changed."""
+    starts = np.flatnonzero(np.diff(spans, prepend=-1))
+    lengths = np.diff(starts, append=len(spans))
+    return np.repeat(lengths >= 12, lengths)
+
+
+def _glitches(register: Floats, rises: Floats) -> Mask:
+    """The leap back after a register has read zero for a while, and the leap up to a value that it then abandons."""
+    glitches = np.zeros(len(rises), np.bool_)
+    moves = np.flatnonzero(rises)
+    for index in np.flatnonzero(rises[moves] < 0).tolist():
+        fall = moves[index]
+        nearby = np.abs(rises[moves[max(0, index - 24) : index + 24]])
+        leap = 5 * np.sort(nearby)[(len(nearby) - 1) // 3]
+        if index + 1 < len(moves) and register[moves[index + 1] + 1] >= register[fall]:
+            glitches[moves[index + 1]] |= rises[moves[index + 1]] > leap
+        if index and register[fall + 1] >= register[moves[index - 1]]:
+            glitches[moves[index - 1]] |= rises[moves[index - 1]] > leap
+    return glitches
+
+
+def _on_grid(history: History, stamps: Ints, rises: Floats, known: Mask, digits: int) -> History:
+    """Spans of different lengths hold energies that cannot be compared, so they are shared out over even intervals."""
+    grid = np.arange(-(-stamps[0] // _GRID) * _GRID, stamps[-1] + 1, _GRID)
+    energy, doubt = (np.diff(np.interp(grid, stamps, np.append(0, np.cumsum(each)))) for each in (rises, ~known))
+    load = np.where(doubt > 0, np.nan, np.round(energy, digits))
+    newest = np.searchsorted(history.stamps, grid[1:]) - 1
+    weather = {name: np.where(doubt > 0, np.nan, values[newest]) for name, values in history.weather.items()}
+    return History(history.meter, grid[:-1].astype(np.int64), load, weather)

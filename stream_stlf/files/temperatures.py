@@ -1,0 +1,37 @@
+"""Temperatures to degrees Celsius."""
+
+import numpy as np
+
+from stream_stlf.exceptions import FileError
+from stream_stlf.files import names
+from stream_stlf.files.arrays import Floats
+from stream_stlf.files.notes import Notes, shown
+
+_HOTTEST_AIR, _POSSIBLE = 60, 100
+
+
+def to_celsius(source: str, label: str, values: Floats, stated: str | None, notes: Notes) -> Floats:
+    """`label` is the column's name and any unit in its cells."""
+    known = values[np.abs(values) < 900]
+    labelled = [unit for unit, meaning in names.TEMPERATURE_UNITS.items() if meaning(label)]
+    unit = stated or next(iter(labelled), None) or _by_range(source, label, known)
+    if unit != "C":
+        notes.infer(f"temperature from {'Fahrenheit' if unit == 'F' else 'kelvin'}")
+        values = np.round((values - 32) / 1.8 if unit == "F" else values - 273.15, 10)
+    impossible = np.abs(values) > _POSSIBLE  # Such as -999 for "not measured".
+    notes.skip(int(impossible.sum()), "impossible temperature")
+    return np.where(impossible, np.nan, values)
+
+
+def _by_range(source: str, label: str, known: Floats) -> str:
+    if (known > _HOTTEST_AIR).sum() <= len(known) // 50:
+        return "C"
+    low, high = np.quantile(known, [0.02, 0.98])
+    if low > 180 and high < 340:
+        return "K"
+    if high < 135 and (known > _HOTTEST_AIR).mean() > 0.1:
+        return "F"
+    raise FileError(
+        f"{source}: {shown(label.strip())} reaches {known.max():g}, too hot for degrees Celsius; "
+        "give --temperature-unit C, F or K"
+    )

@@ -1,0 +1,254 @@
+"""Which columns say when a row was measured."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from stream_stlf.exceptions import FileError
+from stream_stlf.files import names, zones
+from stream_stlf.files.notes import listed, shown
+from stream_stlf.files.numbers import is_missing, is_number
+from stream_stlf.files.spellings import Clock, clock, clocks, split_stamp
+from stream_stlf.files.table import Table
+from stream_stlf.settings.files import FileSettings
+from stream_stlf.settings.values import DAY, HOUR
+
+PERIODS_A_DAY = {24: HOUR, 48: HOUR // 2, 96: HOUR // 4, 144: HOUR // 6, 288: HOUR // 12}
+_ID_NAMES = (names.METER, names.PLACE, names.ANY_ID)
+
+
+class Kind(Enum):
+    STAMP = auto()
+    DATE = auto()
+    CLOCK = auto()
+    NUMBER = auto()
+    TEXT = auto()
+    EMPTY = auto()
+
+
+@dataclass(frozen=True)
+class Slots:
+    """The columns of a file with one day a row. Either `numbers` from 0, or times of day in `clocks`."""
+
+    columns: list[int]
+    step: int
+    numbers: list[int] = field(default_factory=list)
+    clocks: list[Clock] = field(default_factory=list)
+    markers: list[str] = field(default_factory=list)
+
+
+@dataclass
+class TimeColumns:
+    date: list[int]
+    """A stamp, a date, or a year, a month and a day."""
+    clock: int | None = None
+    hour: int | None = None
+    minute: int | None = None
+    period: int | None = None
+    slots: Slots | None = None
+    zone: int | None = None
+    daylight: int | None = None
+    trust_heading: bool = False
+    """Chosen among several for the zone in its name, so --clock is meant for another column."""
+
+    def main(self) -> list[int]:
+        return [*self.date, *(each for each in (self.clock, self.hour, self.minute, self.period) if each is not None)]
+
+
+def kinds(table: Table) -> list[Kind]:
+    return [_kind(name, sample, table.has_header) for name, sample in zip(table.names, table.samples, strict=True)]
+
+
+def _kind(name: str, sample: list[str], has_header: bool) -> Kind:
+    cells = [cell for cell in sample if not is_missing(cell)]
+    if not cells:
+        return Kind.EMPTY
+    numbers = [
+        cell
+        for cell in cells
+        if is_number(cell) and not re.fullmatch(r"\d+\. ?\d\d?\. ?\d{4}.*|\d{4}\.\d\d?\..*", cell)
+    ]
+    if 2 * len(numbers) > len(cells):
+        is_time = names.TIME(name) and not names.LOAD(name) and not names.METER(name) and not names.PLACE(name)
+        return _numeric_kind(numbers, name, is_time, not name or not has_header)
+    stamps = [stamp for cell in cells if (stamp := split_stamp(cell))]
+    if stamps and (2 * len(stamps) >= len(cells) or names.TIME(name)):
+        times = [clock(time) for _, time in stamps if time]
+        return Kind.STAMP if any(time and (time.second or time.starts_range) for time in times) else Kind.DATE
+    is_clock = names.TIME(name) or not any(meaning(name) for meaning in _ID_NAMES)
+    times_of_day = [cell for cell in cells if clock(cell) and (names.TIME(name) or ":" in cell)]
+    return Kind.CLOCK if is_clock and 2 * len(times_of_day) > len(cells) else Kind.TEXT
+
+
+def _numeric_kind(cells: list[str], name: str, is_time: bool, is_nameless: bool) -> Kind:
+    def mostly(pattern: str) -> bool:
+        return 2 * sum(bool(re.fullmatch(pattern, cell)) for cell in cells) > len(cells)
+
+    if is_time or (is_nameless and len(set(cells)) > 1):
+        if mostly(r"(19|20|21)\d\d[01]\d[0-3]\d"):
+            return Kind.DATE
+        if mostly(r"(\d{9,10}|\d{12,14}|\d{16}|\d{19})([.,]\d+)?|\d[.,]\d+[eE]\+?(0?9|1\d)|\d{8} \d+"):
+            return Kind.STAMP
+    if is_time and not names.PERIOD(name) and mostly(r"[2-7]\d{4}([.,]\d+)?"):
+        return Kind.DATE if all(re.fullmatch(r"\d+([.,]0*)?", cell) for cell in cells) else Kind.STAMP
+    return Kind.NUMBER
+
+
+def find_time_columns(table: Table, kind: list[Kind], settings: FileSettings, taken: set[int]) -> TimeColumns:
+    """`taken` are the columns that the user has given other roles."""
+    free = [column for column in range(len(table.names)) if column not in taken]
+    given = table.find(settings.time_column, "--time-column") if settings.time_column else []
+    dated = [column for column in given if kind[column] in (Kind.STAMP, Kind.DATE)]
+    if len(given) >= 3 and not dated:
+        time, given = TimeColumns(given[:3]), given[3:]
+    elif dated or (len(given) == 1 and not _dates(table, kind, free, settings)):
+        time = TimeColumns((dated or given)[:1])
+        given = [column for column in given if column not in time.date]
+    elif found := _dates(table, kind, free, settings):
+        time = found
+    else:
+        raise FileError(f"{table.source}: found no column of stamps among {listed(table.names)}; give --time-column")
+    free = [column for column in free if column not in time.date]
+    if given or len(time.date) > 1 or kind[time.date[0]] == Kind.DATE:
+        _add_time_of_day(time, table, kind, given or free, settings, bool(given))
+    for column in free:
+        if names.ZONE(table.names[column]) and any(_is_zone(cell.upper()) for cell in table.samples[column]):
+            time.zone = column
+        elif names.DAYLIGHT_FLAG(table.names[column]):
+            time.daylight = column
+    return time
+
+
+def _is_zone(cell: str) -> bool:
+    return zones.is_abbreviation(cell) or zones.offset(cell) is not None or zones.named_zone(cell) is not None
+
+
+def _dates(table: Table, kind: list[Kind], free: list[int], settings: FileSettings) -> TimeColumns | None:
+    def first(meaning: names.Meaning) -> list[int]:
+        return [column for column in free if meaning(table.names[column]) and kind[column] == Kind.NUMBER][:1]
+
+    dated = [column for column in free if kind[column] in (Kind.STAMP, Kind.DATE)]
+    parts = first(names.YEAR) + first(names.MONTH) + first(names.DAY)
+    if len(parts) == 3 and all(names.BOOKKEEPING(table.names[column]) for column in dated):
+        return TimeColumns(parts)
+    if not dated:
+        named = [column for column in free if names.words(table.names[column]) in ("timestamp", "datetime")]
+        return TimeColumns(named[:1]) if named else None
+    ranks = {column: _rank(table, column, kind[column], settings) for column in dated}
+    best = [column for column in dated if ranks[column] == min(ranks.values())]
+    # Columns that each state their zone are taken for the same instants, spelled for different readers.
+    if ranks[best[0]][4] and len({tuple(table.samples[column]) for column in best}) > 1:
+        raise FileError(
+            f"{table.source}: {listed(table.names[column] for column in best)} could each hold the stamps; "
+            "choose one with --time-column"
+        )
+    is_among_several = (
+        sum(kind[column] == kind[best[0]] and ranks[column][:4] == ranks[best[0]][:4] for column in dated) > 1
+    )
+    return TimeColumns(best[:1], trust_heading=is_among_several)
+
+
+def _rank(table: Table, column: int, kind: Kind, settings: FileSettings) -> tuple[bool, ...]:
+    """Lower is better: the time of the reading itself, with its time of day, at the wanted end, in a known zone."""
+    name, sample = table.names[column], table.samples[column]
+    times = [clock(stamp[1]) for cell in sample[:5] if (stamp := split_stamp(cell))]
+    has_offset = any(time and time.marker for time in times) or (kind == Kind.STAMP and not times)
+    stated = zones.stated_zone(name)
+    return (
+        names.BOOKKEEPING(name),
+        len(set(sample)) == 1 and kind == Kind.STAMP,
+        kind != Kind.STAMP,
+        says_end(name) != (settings.stamps == "end"),
+        not has_offset and not (stated and not isinstance(stated, str) and stated.utcoffset(None) is not None),
+        not has_offset,
+        name.casefold() != "timestamp",
+    )
+
+
+def says_end(name: str) -> bool:
+    return names.END(name) and not names.START(name)
+
+
+def _add_time_of_day(
+    time: TimeColumns, table: Table, kind: list[Kind], free: list[int], settings: FileSettings, is_given: bool
+) -> None:
+    def named(meaning: names.Meaning) -> list[int]:
+        found = [column for column in free if kind[column] == Kind.NUMBER and meaning(table.names[column])]
+        return [column for column in found if not names.LOAD(table.names[column])]
+
+    def wanted_end(columns: list[int]) -> int | None:
+        return min(columns, key=lambda each: says_end(table.names[each]) != (settings.stamps == "end"), default=None)
+
+    if not is_given and (slots := _slots(table, kind, free)):
+        time.slots = slots
+        return
+    time.clock = wanted_end([column for column in free if kind[column] == Kind.CLOCK])
+    if time.clock is not None:
+        return
+    hours = [column for column in named(names.HOUR) if not names.PERIOD(table.names[column])]
+    time.hour, time.period = wanted_end(hours), next(iter(named(names.PERIOD)), None)
+    if time.hour is not None:
+        time.minute = next(iter(named(names.MINUTE)), None)
+    elif time.period is None and (others := free if is_given else named(names.TIME_OF_DAY)):
+        is_count = all(re.fullmatch(r"\d{1,2}", cell) for cell in table.samples[others[0]] if cell)
+        if is_count and is_given and not names.TIME_OF_DAY(table.names[others[0]]):
+            time.period = others[0]
+        elif is_count:
+            time.hour = others[0]
+        else:
+            time.clock = others[0]
+    if is_given and (unused := set(free) - set(time.main())):
+        raise FileError(f"{table.source}: cannot use {shown(table.names[min(unused)])} of --time-column as a time")
+
+
+def period_length(count: int) -> int | None:
+    """The length of periods that number `count` on the longest day, which may have an hour more or less."""
+    for usual, step in PERIODS_A_DAY.items():
+        if count in (usual, usual + HOUR // step, usual - HOUR // step):
+            return step
+    return None
+
+
+def _slots(table: Table, kind: list[Kind], free: list[int]) -> Slots | None:
+    free = [column for column in free if kind[column] in (Kind.NUMBER, Kind.EMPTY)]
+    if not table.has_header:
+        return Slots(free, PERIODS_A_DAY[len(free)], list(range(len(free)))) if len(free) in PERIODS_A_DAY else None
+    return _clock_slots(table, free) or _numbered_slots(table, free)
+
+
+def _clock_slots(table: Table, free: list[int]) -> Slots | None:
+    spelled = {
+        column: found[0]
+        for column in free
+        if (
+            found := re.search(
+                r"(?i)\d\d?(?:[AB]?:\d\d| ?[AP]M| ?- ?\d).*?(?= ?[(\[]?[kmg]wh?\b|$)", table.names[column]
+            )
+        )
+    }
+    parsed = {column: time for column, time in zip(spelled, clocks(list(spelled.values())), strict=True) if time}
+    step = PERIODS_A_DAY.get(len({time.second % DAY for time in parsed.values()}))
+    return Slots(list(parsed), step, clocks=list(parsed.values())) if step else None
+
+
+def _numbered_slots(table: Table, free: list[int]) -> Slots | None:
+    """Names like `h1` to `h24`, perhaps with a second `h2` marked as the repeated hour."""
+    pattern = r"(\D*)(\d{1,3})(?:[_ ]?([ABXabx*]|DST)\b|(\*))?(\D*)"
+    found = {column: match for column in free if (match := re.fullmatch(pattern, table.names[column]))}
+    templates = Counter((match[1], match[5]) for match in found.values())
+    series = [template for template, count in templates.items() if count >= 23]
+    actual = [
+        template
+        for template in series
+        if not names.FORECAST(" ".join(template)) and not names.NOT_LOAD(" ".join(template))
+    ]
+    if len(actual) > 1:
+        raise FileError(f"{table.source}: several series of columns could hold a day's loads; keep one of them")
+    found = {column: match for column, match in found.items() if [(match[1], match[5])] == actual}
+    numbers = [int(match[2]) for match in found.values()]
+    if not numbers or min(numbers) > 1 or set(numbers) != set(range(min(numbers), max(numbers) + 1)):
+        return None
+    step = period_length(len(set(numbers)))
+    markers = [(match[3] or match[4] or "").upper() for match in found.values()]
+    return Slots(list(found), step, [number - min(numbers) for number in numbers], markers=markers) if step else None

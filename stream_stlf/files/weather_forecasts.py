@@ -1,0 +1,96 @@
+"""Weather forecasts: from a file of their own, or from the weather messages among JSON Lines."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import msgspec
+import numpy as np
+
+from stream_stlf.exceptions import FileError
+from stream_stlf.files import limits, names
+from stream_stlf.files.arrays import Ints, distinct, groups, texts
+from stream_stlf.files.entries import UNNAMED, Entries, read_entries
+from stream_stlf.files.notes import Notes, listed
+from stream_stlf.files.table import Table
+from stream_stlf.history import History
+from stream_stlf.messages import WEATHER_VARIABLES, Weather, WeatherForecast, format_stamp
+from stream_stlf.settings.files import FileSettings
+
+_Points = dict[int, Weather]
+
+
+def forecast_settings(settings: FileSettings) -> FileSettings:
+    """The settings that say how values are spelled. Those that describe the load files' layout do not apply."""
+    kept = ("clock", "date_order", "decimal", "encoding", "temperature_unit", "damaged")
+    return FileSettings(**{key: value for key, value in msgspec.structs.asdict(settings).items() if key in kept})
+
+
+def read_forecasts(table: Table, settings: FileSettings, timezone: str | None, notes: Notes) -> Entries:
+    issued = [column for column, name in enumerate(table.names) if names.ISSUED(name)]
+    if not issued:
+        raise FileError(f"{table.source}: weather forecasts need a column 'issued'; it has {listed(table.names)}")
+    entries = read_entries(table, forecast_settings(settings), timezone, notes, issued[0])
+    if not entries.weather:
+        raise FileError(f"{table.source}: weather forecasts need a column among {listed(WEATHER_VARIABLES)}")
+    return entries
+
+
+def with_issue_times(table: Table, readings: Sequence[Entries]) -> Table | None:
+    """Dates each weather message that lacks `issued` by the newest reading of its meter before it.
+
+    `readings` are those of the files up to and including this one. A message ahead of them all takes the first.
+    """
+    feeds: dict[str, list[tuple[Entries, Ints]]] = {}
+    for part in readings:
+        for rows in groups(part.meters):
+            feeds.setdefault(part.ids[part.meters[rows[0]]], []).append((part, rows))
+    column = table.names.index("issued")
+    issued = np.array(table.columns[column].to_pylist(), object)
+    meters = table.columns[table.names.index("meter")] if "meter" in table.names else texts([UNNAMED] * len(table))
+    ids, codes = distinct(meters)
+    for points in groups(codes):
+        feed = feeds.get(ids[int(codes[points[0]])].as_py(), [])
+        points = points[issued[points] == ""]
+        if feed and len(points):
+            lines = np.concatenate([part.lines[rows] * (part.source == table.source) for part, rows in feed])
+            newest = np.maximum.accumulate(np.concatenate([part.stamps[rows] for part, rows in feed]))
+            before = (np.searchsorted(lines, table.lines[points]) - 1).clip(0)
+            issued[points] = [format_stamp(stamp) for stamp in newest[before].tolist()]
+    columns = [texts(issued.tolist()) if index == column else each for index, each in enumerate(table.columns)]
+    return replace(table, columns=columns).only(issued != "") if (issued != "").any() else None
+
+
+def attach(histories: list[History], parts: Sequence[Entries], notes: Notes) -> list[History]:
+    """One forecast for each meter and issue time. Of points for one stamp, the last counts, and a meter's own first."""
+    forecasts: dict[str, dict[int, _Points]] = {}
+    for part in parts:
+        _collect(part, forecasts)
+    shared = forecasts.pop(UNNAMED, {})
+    ready = {issued: _ordered(points) for issued, points in shared.items()}
+    attached = []
+    for history in histories:
+        own = forecasts.pop(history.meter, {})
+        every = ready | {issued: _ordered(shared.get(issued, {}) | points) for issued, points in own.items()}
+        timed = tuple((issued, WeatherForecast(history.meter, *every[issued])) for issued in sorted(every))
+        attached.append(replace(history, weather_forecasts=timed))
+    notes.skip(sum(map(len, forecasts.values())), "weather forecast| for meters without loads", listed(forecasts, 3))
+    return attached
+
+
+def _collect(part: Entries, forecasts: dict[str, dict[int, _Points]]) -> None:
+    assert part.issued is not None
+    absent = np.full(len(part.stamps), np.nan)
+    values = np.column_stack([part.weather.get(name, absent) for name in WEATHER_VARIABLES])
+    known = np.flatnonzero(np.isfinite(values).any(axis=1))
+    for group in groups((part.meters[known].astype(np.int64) << 34) + part.issued[known]):
+        rows = known[group]
+        issued = max(0, int(part.issued[rows[0]]))
+        points = forecasts.setdefault(part.ids[part.meters[rows[0]]], {}).setdefault(issued, {})
+        points.update(zip(part.stamps[rows].tolist(), map(tuple, values[rows].tolist()), strict=True))
+        place = f"{part.source}, {part.line_word} {part.lines[rows[0]]}"
+        limits.check(place, len(points), limits.MAX_FORECAST_POINTS, "points in one weather forecast")
+
+
+def _ordered(points: _Points) -> tuple[tuple[int, ...], tuple[Weather, ...]]:
+    stamps = tuple(sorted(points))
+    return stamps, tuple(points[stamp] for stamp in stamps)
