@@ -1,0 +1,75 @@
+"""Running the engine over many meters' histories, on all cores."""
+
+import multiprocessing
+import os
+import queue
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+
+from stream_stlf.engine.checks import check_settings
+from stream_stlf.exceptions import FileError
+from stream_stlf.history import History
+from stream_stlf.settings.meter import FleetSettings, MeterSettings
+from stream_stlf.settings.values import HOUR
+
+Progress = Callable[[int], None]
+"""Told how many more messages are done."""
+
+_Result = TypeVar("_Result")
+_WORTH_A_PROCESS = 30_000
+_done: Any = None
+
+
+def each_meter(
+    task: Callable[[History, MeterSettings, Progress | None], _Result],
+    histories: Sequence[History],
+    fleet: FleetSettings,
+    jobs: int = 1,
+    progress: Progress | None = None,
+) -> Iterator[_Result]:
+    """The task's results in the order of `histories`, from up to `jobs` processes; with 0, one for each core."""
+    check_settings(fleet)
+    _refuse_slow_data(histories)
+    if not jobs:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        jobs = min(cores, sum(map(len, histories)) // _WORTH_A_PROCESS)
+    if min(jobs, len(histories)) <= 1:
+        yield from (task(history, fleet.of(history.meter), progress) for history in histories)
+        return
+
+    context = multiprocessing.get_context("spawn")
+    done = context.Queue()
+    pool = ProcessPoolExecutor(min(jobs, len(histories)), context, _start_process, (done,))
+    try:
+        futures = [pool.submit(task, history, fleet.of(history.meter), _report) for history in histories][::-1]
+        while futures:
+            try:
+                count = done.get(timeout=0 if futures[-1].done() else 0.05)
+                if progress:
+                    progress(count)
+            except queue.Empty:
+                if futures[-1].done():
+                    yield futures.pop().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _start_process(done: Any) -> None:
+    global _done
+    _done = done
+    done.cancel_join_thread()
+
+
+def _report(count: int) -> None:
+    _done.put(count)
+
+
+def _refuse_slow_data(histories: Sequence[History]) -> None:
+    spacings = [np.quantile(np.diff(history.stamps), 0.25) for history in histories if len(history.stamps) > 2]
+    if spacings and min(spacings) > 1.2 * HOUR:
+        raise FileError(
+            f"the readings are {min(spacings) / HOUR:g} hours apart; forecasting needs at least one an hour"
+        )

@@ -1,0 +1,58 @@
+"""`stlf backtest`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from stream_stlf.cli.app import command
+from stream_stlf.cli.offline import OfflineSettings, check_writable, output, run_meters
+from stream_stlf.cli.reading import Files, read
+from stream_stlf.settings.files import FileSettings
+from stream_stlf.settings.meter import FleetSettings
+from stream_stlf.settings.values import lead_label
+
+_COLUMNS = {
+    "count": ("count", "d"),
+    "mae": ("MAE", ".5g"),
+    "rmse": ("RMSE", ".5g"),
+    "wape": ("WAPE%", ".3f"),
+    "mape": ("MAPE%", ".3f"),
+    "peak_mape": ("peaks%", ".2f"),
+    "max_ape": ("worst%", ".1f"),
+    "r": ("R", ".4f"),
+    "coverage": ("coverage", ".3f"),
+    "pinball": ("pinball", ".4g"),
+}
+
+
+@command("backtest")
+def backtest(
+    files: Files,
+    fleet: FleetSettings,
+    reading: FileSettings,
+    offline: OfflineSettings,
+    out: Annotated[Path | None, typer.Option(metavar="OUT.csv", help="Write every scored forecast here.")] = None,
+) -> None:
+    """Replay FILE through the engine, and print the errors by model and lead."""
+    from stream_stlf.analysis.backtest import Backtest, backtest_history
+
+    check_writable(out)
+    result = Backtest(run_meters(backtest_history, read(files, reading, fleet.defaults.timezone), fleet, offline))
+    if out:
+        with output(out) as stream:
+            result.write_csv(stream)
+    print(_table(result.errors()), file=sys.stderr if str(out) == "-" else sys.stdout)
+
+
+def _table(errors: list[dict[str, Any]]) -> str:
+    rows = [["lead", "model", *(title for title, _ in _COLUMNS.values())]]
+    for row in errors:
+        cells = ("-" if row[name] is None else format(row[name], style) for name, (_, style) in _COLUMNS.items())
+        rows.append([lead_label(row["lead_minutes"]), row["model"], *cells])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join(cell.ljust(widths[k]) if k == 1 else cell.rjust(widths[k]) for k, cell in enumerate(row))
+        for row in rows
+    )

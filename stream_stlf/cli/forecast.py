@@ -1,0 +1,29 @@
+"""`stlf forecast`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stream_stlf.cli.app import command
+from stream_stlf.cli.offline import OfflineSettings, check_writable, output, run_meters
+from stream_stlf.cli.reading import Files, read
+from stream_stlf.settings.files import FileSettings
+from stream_stlf.settings.meter import FleetSettings
+
+
+@command("forecast")
+def forecast(
+    files: Files,
+    fleet: FleetSettings,
+    reading: FileSettings,
+    offline: OfflineSettings,
+    out: Annotated[Path | None, typer.Option(metavar="OUT.csv", help="Write here, not to standard output.")] = None,
+) -> None:
+    """Forecast the week after FILE, as a worker would, in CSV."""
+    from stream_stlf.analysis.forecast import forecast_history, write_forecasts
+
+    check_writable(out)
+    forecasts = run_meters(forecast_history, read(files, reading, fleet.defaults.timezone), fleet, offline)
+    with output(out) as stream:
+        write_forecasts(forecasts, sorted({level for each in forecasts for level in each.quantiles}), stream)

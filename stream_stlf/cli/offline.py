@@ -1,0 +1,72 @@
+"""What `forecast` and `backtest` share: running the engine on files, with a progress bar."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, TextIO, TypeVar
+
+from stream_stlf.exceptions import FileError
+from stream_stlf.settings.group import Group, about
+from stream_stlf.settings.meter import FleetSettings, MeterSettings
+
+if TYPE_CHECKING:
+    from stream_stlf.analysis.running import Progress
+    from stream_stlf.history import History
+
+_Result = TypeVar("_Result")
+
+
+class OfflineSettings(Group, frozen=True, kw_only=True):
+    jobs: Annotated[int, about("Processes to spread the meters over. [default: one for each core]", ge=0)] = 0
+
+
+def run_meters(
+    task: "Callable[[History, MeterSettings, Progress | None], _Result | None]",
+    histories: "Sequence[History]",
+    fleet: FleetSettings,
+    offline: OfflineSettings,
+) -> list[_Result]:
+    """The results of the meters that have one. The others are named on standard error."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from stream_stlf.analysis.running import each_meter
+
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal) as bar:
+        readings = bar.add_task("Learning", total=sum(map(len, histories)))
+        results = list(each_meter(task, histories, fleet, offline.jobs, lambda count: bar.advance(readings, count)))
+    short = [history.meter for history, result in zip(histories, results, strict=True) if result is None]
+    if len(short) == len(results):
+        raise FileError("there are too few readings to forecast from: a meter needs two within three hours")
+    if short:
+        print(f"stlf: too few readings to forecast {len(short)} meters, such as {short[0]!r}", file=sys.stderr)
+    return [result for result in results if result is not None]
+
+
+def check_writable(*paths: Path | None) -> None:
+    """Refuse a bad output path before the work, and without touching a file that is there."""
+    import os
+
+    for path in paths:
+        if path is not None and str(path) != "-":
+            target = path if path.exists() else path.parent
+            if path.is_dir() or not path.parent.is_dir() or not os.access(target, os.W_OK):
+                raise FileError(f"cannot write {path}: it is a folder, or its folder is missing or read-only")
+
+
+@contextlib.contextmanager
+def output(path: Path | None) -> Iterator[TextIO]:
+    """Standard output for no path or `-`; gzip for a name that ends in `.gz`."""
+    import gzip
+
+    if path is None or str(path) == "-":
+        yield sys.stdout
+        return
+    try:
+        opener = gzip.open if path.suffix == ".gz" else open
+        with opener(path, "wt", encoding="utf-8", newline="") as out:
+            yield out
+    except OSError as error:
+        raise FileError(f"cannot write {path}: {error.strerror}") from None

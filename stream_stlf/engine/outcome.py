@@ -1,0 +1,17 @@
+"""What became of a message."""
+
+from enum import StrEnum
+
+
+class Outcome(StrEnum):
+    ACCEPTED = "accepted"
+    FLAGGED = "flagged"
+    """A spike, a dropout or a stuck meter: kept and scored, but not learned."""
+    HELD = "held"
+    """Stamped hours ahead of the meter. It is used once a second reading confirms the jump."""
+    DUPLICATE = "duplicate"
+    LATE = "late"
+    CORRECTED = "corrected"
+    EXPIRED = "expired"
+    """Older than the window."""
+    WEATHER = "weather"

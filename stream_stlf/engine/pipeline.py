@@ -1,0 +1,364 @@
+"""One meter's intervals, in order: clean, score, learn, blend, quantiles."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from stream_stlf.arrays import Singles
+from stream_stlf.engine.blend import Blend
+from stream_stlf.engine.cleaning import Cleaner
+from stream_stlf.engine.clock import Clock
+from stream_stlf.engine.drift import Drift
+from stream_stlf.engine.ledger import Ledger
+from stream_stlf.engine.members import MemberFactory, Members
+from stream_stlf.engine.outcome import Outcome
+from stream_stlf.engine.quantiles import Quantiles
+from stream_stlf.engine.record import Record
+from stream_stlf.engine.retraining import Retraining, stagger
+from stream_stlf.engine.scores import Scores
+from stream_stlf.engine.weather import Outlook, WeatherForecasts, possible
+from stream_stlf.messages import NO_WEATHER, Weather
+from stream_stlf.models.naive import repeat_last_season
+from stream_stlf.models.window import WEATHER_UNITS, Flag, Window
+from stream_stlf.settings.meter import MeterSettings
+from stream_stlf.settings.values import DAY, seconds
+from stream_stlf.state import State, Stateful, expect
+
+MIN_WINDOW_DAYS = 98
+"""Kept whatever the members are, so that a member that is added later has history to be built from."""
+
+EVENTS = ("gap", "spike", "dropout", "stuck", "level_change", "drift", "member_dropped")
+_WARMING_DAYS, _JOINING_DAYS = 14, 42
+
+Listener = Callable[["Pipeline", float, Singles], None]
+"""Told of each scored interval: the pipeline, the load, and the ledger's entries for it."""
+
+
+class Pipeline(Stateful):
+    """`step` is the origin. `forecast` has the loads of the week after it."""
+
+    _fixed = (
+        *("window", "record", "cleaner", "outlook", "members", "ledger", "blend", "quantiles", "scores", "drift"),
+        *("retraining", "step", "forecast", "bridge", "bridge_step", "level_step", "counts"),
+        *("latest_load", "latest_due"),
+    )
+
+    def __init__(
+        self,
+        meter: str,
+        settings: MeterSettings,
+        clock: Clock,
+        first_step: int,
+        forecasts: WeatherForecasts,
+        extra: Mapping[str, MemberFactory],
+    ) -> None:
+        self.clock, per_day = clock, clock.per_day
+        self.members = Members(per_day, settings, extra)
+        days = max(self.members.days_needed(), MIN_WINDOW_DAYS)
+        self.window = Window(per_day, days, clock.calendar, clock.index(first_step))
+        self.record = Record(self.window, clock, first_step)
+        self.cleaner = Cleaner(self.window)
+        self.outlook = Outlook(self.window, clock, forecasts)
+        leads = {round(seconds(lead)) for lead in settings.leads}
+        self.leads = tuple(sorted(lead // clock.interval for lead in leads if lead % clock.interval == 0))
+        self.ledger = Ledger(per_day, self.leads, len(self.members.names), len(settings.quantiles))
+        self.blend = Blend(per_day, len(self.members.names))
+        self.quantiles = Quantiles(per_day, settings.quantiles)
+        self.scores = Scores(len(self.members.names) + 1, self.ledger.scored_rows, self.quantiles.levels)
+        self.drift = Drift()
+        self.retraining = Retraining(meter, self.window, seconds(settings.retrain) / DAY, first_step)
+
+        self.step = first_step - 1
+        self.forecast = np.zeros(clock.horizon, np.float32)
+        self.bridge, self.bridge_step = self.forecast, self.step
+        """The last forecast issued from a trusted reading, and its origin. It stands in for missing and flagged ones."""
+        self.level_step = first_step
+        """Forecasts issued before this step were for another level, and teach the blend and the quantiles nothing."""
+        self.counts = dict.fromkeys(EVENTS, 0)
+        self.latest_load, self.latest_due = math.nan, self.ledger.settle(self.step)
+        """The load at the origin, and the ledger's entries for it."""
+        self.listener: Listener | None = None
+        self.wants_snapshot = False
+        self._uses_weather = settings.weather != "none"
+        self._day_phase = stagger(meter) % per_day
+        self._day_ahead = self.blend.anchors.tolist().index(per_day)
+
+    def advance(self, step: int, load: float, weather: Weather) -> Outcome:
+        """Take the reading of a step after the origin, bridging any steps between."""
+        if self.retraining.takes_effect_by(step):
+            self._promote()
+        while self.step + 1 < step:
+            self._bridge_gap()
+        self.step = step
+        _, gain, offset = self.record.levels[-1]
+        value, was_stuck = (load - offset) / gain, self.cleaner.stuck
+        if not self.window.age:
+            self.quantiles.begin(load)
+        expected = self._expected() if self.window.age else value
+        flag = self.cleaner.judge(value, expected, -offset / gain)
+
+        self._score(load, trusted=not flag)
+        if not self._append(expected if flag else value, flag, weather) or flag:
+            self.record.set_aside(step, value)
+        if flag:
+            self._follow_run(flag, was_stuck)
+        self._keep_house()
+        members = self.refresh()
+        self.ledger.issue(step, members, self.forecast, self.bands())
+        return Outcome.FLAGGED if flag else Outcome.ACCEPTED
+
+    def repair(self, step: int, load: float, weather: Weather) -> Outcome:
+        """Take a reading of the origin or an earlier step. It serves later lags and retraining, and is not scored."""
+        record, window = self.record, self.window
+        if not self.holds(step):
+            return Outcome.EXPIRED
+        position, repeated = record.position(step), self.clock.is_repeat(step)
+        gain, offset = record.level_at(step)
+        value, known = (load - offset) / gain, record.value(step)
+        observed = {
+            name: stored
+            for name, reported in ({} if repeated else possible(weather)).items()
+            if name in window.weather
+            and (stored := round(reported / WEATHER_UNITS[name])) != window.weather[name][position]
+        }
+        # A value that a change of level has converted can differ from a fresh conversion in its last bit.
+        same = known is not None and math.isclose(
+            np.float32(value), known, rel_tol=0 if gain == 1 and not offset else 1e-6
+        )
+        if same and not observed:
+            return Outcome.DUPLICATE
+        self.retraining.before_revising(position)
+        for name, stored in observed.items():
+            window.weather[name][position] = stored
+        if not same:
+            flag = self.cleaner.judge_late(value, -offset / gain)
+            record.set_aside(step, value if flag or repeated else None)
+            if not repeated:
+                self._revise(position, float(window.load[position]) if flag else value, flag)
+        self.refresh()
+        return Outcome.LATE if known is None else Outcome.CORRECTED
+
+    def holds(self, step: int) -> bool:
+        """Whether a step up to the origin is still inside the window."""
+        recent = step >= max(self.record.first_step, self.step - len(self.window.load))
+        return recent and self.record.position(step) >= self.window.first
+
+    def refresh(self) -> Singles:
+        """Forecast from the origin with all that is now known. Returns the members' rows."""
+        cleaner, window = self.cleaner, self.window
+        before = self.members.dropped
+        rows = self.members.forecast(window, cleaner.low, cleaner.high)
+        self.counts["member_dropped"] += (self.members.dropped & ~before).bit_count()
+        rows, self.forecast = self._as_loads(rows), np.empty(self.clock.horizon, np.float32)
+        if self.members.usable:
+            self.blend.combine(rows, self.forecast)
+        else:
+            self.blend.weights[:] = 0.0
+            self.forecast = self._last_season()
+        if not cleaner.run:
+            self.bridge, self.bridge_step = self.forecast, self.step
+        elif cleaner.is_dead():
+            _, gain, offset = self.record.levels[-1]
+            self.forecast[:] = max(gain * 0.5 * (cleaner.flat_low + cleaner.flat_high) + offset, self._dead_floor())
+        elif (miss := cleaner.persisting_miss()) and window.flags[window.now] == Flag.SPIKE:
+            # The longer a departure has lasted, the longer it is expected to.
+            fading = np.exp(-np.arange(1, len(self.forecast) + 1) / max(window.per_day / 6, 3.0 * cleaner.run))
+            self.forecast += (self.record.levels[-1][1] * miss * fading).astype(np.float32)
+            np.maximum(self.forecast, self._floor(), out=self.forecast)
+        return rows
+
+    def bands(self) -> Singles:
+        return self.quantiles.bands(
+            self.forecast, self.window.index, self._dead_floor() if self.cleaner.stuck else self._floor()
+        )
+
+    @property
+    def status(self) -> str:
+        members, days = self.members, (self.step + 1 - self.record.first_step) / self.clock.per_day
+        if days < _WARMING_DAYS:
+            return "warming"
+        naive = 1 << members.names.index("naive") if "naive" in members.names and len(members.names) > 1 else 0
+        if self.cleaner.is_dead():
+            return "fallback"
+        if members.usable & ~naive:
+            return "ok"
+        return "warming" if days < _JOINING_DAYS and not members.dropped else "fallback"
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        if self.bridge_step == self.step and np.array_equal(self.bridge, self.forecast):
+            self.bridge = self.forecast
+        self.counts = {event: int(self.counts.get(event, 0)) for event in EVENTS}
+        expect(
+            self.window.age and 0 <= self.window.index - self.clock.index(self.step) <= self.window.per_day, "origin"
+        )
+        expect(self.bridge_step <= self.step, "origin")
+
+    def _floor(self) -> float:
+        """A meter that has never been below zero is not forecast to be."""
+        _, gain, offset = self.record.levels[-1]
+        return 0.0 if gain * self.cleaner.low + offset >= 0.0 else -math.inf
+
+    def _dead_floor(self) -> float:
+        _, gain, offset = self.record.levels[-1]
+        return self._floor() if gain * self.cleaner.flat_low + offset >= 0.0 else -math.inf
+
+    def _as_loads(self, rows: Singles) -> Singles:
+        """From window values on the local clock to loads on UTC steps."""
+        _, gain, offset = self.record.levels[-1]
+        distance, jump = self.clock.next_change(self.step)
+        if (jump and distance <= self.clock.horizon) or self.clock.index(self.step) != self.window.index:
+            leads = self.clock.indices_ahead(self.step) - self.window.index
+            rows = rows.take(leads - 1, axis=1, mode="clip")
+        if gain != 1.0 or offset:
+            rows = rows * np.float32(gain) + np.float32(offset)
+        return np.maximum(rows, self._floor(), out=rows)
+
+    def _last_season(self) -> Singles:
+        window, rows = self.window, np.empty((1, self.window.horizon), np.float32)
+        repeat_last_season(window.load, window.first, window.now, window.per_day, rows[0])
+        return np.array(self._as_loads(rows)[0, : self.clock.horizon])
+
+    def _expected(self) -> float:
+        """The window value that stands in for the reading of `step`."""
+        window, lead = self.window, self.step - self.bridge_step
+        if lead > len(self.bridge):
+            return float(window.load[max(window.now + 1 - 7 * window.per_day, window.first)])
+        _, gain, offset = self.record.levels[-1]
+        return (self.bridge.item(lead - 1) - offset) / gain
+
+    def _score(self, load: float, trusted: bool) -> None:
+        due, index = self.ledger.settle(self.step), self.clock.index(self.step)
+        self.scores.add(due, load, index // self.clock.per_day)
+        self.latest_load, self.latest_due = float(load), due
+        if self.listener:
+            self.listener(self, load, due)
+        if trusted:
+            if self.step - self.level_step < self.clock.horizon:
+                due = np.where((self.step - self.ledger.leads < self.level_step)[:, None], np.float32(np.nan), due)
+            self.blend.learn(due, load)
+            self.quantiles.learn(due, load, index)
+            self.drift.add(load - due.item(self._day_ahead, len(self.members.names)))
+
+    def _append(self, value: float, flag: Flag, weather: Weather) -> bool:
+        """Move the window to `step`. False in the repeated hour, whose local times the window already has."""
+        window = self.window
+        skipped = self.clock.index(self.step) - window.index - 1
+        while skipped >= 0:
+            if skipped:
+                last = float(window.load[window.now])
+                window.append(last + (value - last) / (skipped + 1), Flag.GAP)
+            else:
+                window.append(value, flag)
+            if self._uses_weather:
+                self.outlook.advance(self.step, weather)
+            self.members.learn(window)
+            if not skipped:
+                return True
+            skipped -= 1
+        return False
+
+    def _bridge_gap(self) -> None:
+        self.step += 1
+        self.ledger.settle(self.step)
+        self._append(self._expected(), Flag.GAP, NO_WEATHER)
+        self.cleaner.blind += 1
+        self.counts["gap"] += 1
+        self._keep_house()
+
+    def _revise(self, position: int, value: float, flag: Flag) -> None:
+        self.retraining.before_revising(position)
+        self.window.load[position], self.window.flags[position] = value, flag
+        self.cleaner.include(value)
+        self.members.repair(self.window, position)
+
+    def _follow_run(self, flag: Flag, was_stuck: bool) -> None:
+        self.counts[flag.name.lower()] += 1
+        if self.cleaner.stuck and not was_stuck:
+            self._withdraw_stuck_readings()
+        if self.cleaner.run == self.clock.per_day:
+            self._review_level()
+
+    def _withdraw_stuck_readings(self) -> None:
+        """It takes hours to see that a meter is stuck. Replace those readings with the shape of an earlier day."""
+        window, record = self.window, self.record
+        steps = [
+            step for step in range(self.step + 1 - self.cleaner.flat, self.step + 1) if not self.clock.is_repeat(step)
+        ]
+        if not steps:
+            return
+        back = window.per_day * (7 if window.age > 9 * window.per_day else 1)
+        start = record.position(steps[0])
+        shift = float(window.load[start - 1] - window.load[start - 1 - back])
+        accepted = False
+        for step in steps:
+            position = record.position(step)
+            if window.flags[position] == Flag.OBSERVED:
+                record.set_aside(step, float(window.load[position]))
+                self.counts["stuck"] += 1
+                accepted = True
+            if window.flags[position] not in (Flag.GAP, Flag.DROPOUT):
+                value = window.load[position - back] + shift if accepted else window.load[position]
+                self._revise(position, min(max(float(value), self.cleaner.low), self.cleaner.high), Flag.STUCK)
+        if accepted:
+            # The bridge was issued from stuck readings, and so were the members' newest errors.
+            self.bridge, self.bridge_step = self._last_season(), self.step
+
+    def _review_level(self) -> None:
+        record, window = self.record, self.window
+        steps = [step for step in record.aside_steps[-self.cleaner.run :].tolist() if self.holds(step)]
+        steps = [step for step in steps if step >= record.levels[-1][0]]
+        positions = [record.position(step) for step in steps]
+        read = np.array([record.value(step) for step in steps], np.float64)
+        if not steps or (level := self.cleaner.new_level(read, window.load[positions].astype(np.float64))) is None:
+            return
+        record.change_level(steps[0], *level)
+        for step in range(steps[0], self.step + 1):
+            position, value = record.position(step), record.value(step)
+            if value is not None and not self.clock.is_repeat(step):
+                self._revise(position, float(value), Flag.OBSERVED)
+                record.set_aside(step, None)
+        self.quantiles.profiles *= level[0]
+        self.blend.rescale(level[0])
+        self.drift.days += math.log(level[0])
+        self.level_step = self.step
+        self.counts["level_change"] += 1
+
+    def _keep_house(self) -> None:
+        per_day = self.clock.per_day
+        if self.step + 1 - self.record.first_step == per_day:
+            self._review_first_day()
+        if self.step % per_day == self._day_phase:
+            self.cleaner.close_day()
+            self.record.forget_old(self.step)
+            if self.members.broken:
+                self.members.rebuild(self.window, self.members.broken)
+            if self.drift.close_day():
+                self.counts["drift"] += 1
+                self.retraining.bring_forward(self.step)
+                for model in self.members.models:
+                    model.drifted()
+            self.wants_snapshot = True
+
+    def _review_first_day(self) -> None:
+        window = self.window
+        if spikes := self.cleaner.first_day_spikes():
+            typical = float(np.median(window.loads()))
+            for step in range(self.record.first_step, self.step + 1):
+                if (position := self.record.position(step)) in spikes and not self.clock.is_repeat(step):
+                    if not window.flags[position]:
+                        self.record.set_aside(step, float(window.load[position]))
+                        self.counts["spike"] += 1
+                    self._revise(position, typical, Flag(window.flags[position] or Flag.SPIKE))
+            self.members.rebuild(window, (1 << len(self.members.names)) - 1)
+            self.quantiles.begin(typical)
+        self.cleaner.close_day()
+
+    def _promote(self) -> None:
+        result = self.retraining.result
+        if result is None:
+            raise RuntimeError("this reading needs the result of the pending training job; deliver it first")
+        self.members.adopt(result.promoted, self.window)
+        self.retraining.finish()
+        self.wants_snapshot = True

@@ -1,0 +1,136 @@
+"""A meter's forecast, errors and history as JSON.
+
+The first two are written after every reading, so their numbers are formatted in bulk and dropped into templates.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+import orjson
+
+from stream_stlf.arrays import Array, Integers, Singles
+from stream_stlf.engine.ledger import SHOWN_HOURS
+from stream_stlf.engine.pipeline import Pipeline
+from stream_stlf.engine.scores import ErrorTable
+from stream_stlf.local_calendar import date_of
+from stream_stlf.messages import format_stamp
+from stream_stlf.models.kernels import kernel
+from stream_stlf.settings.values import lead_label
+
+_NUMPY = orjson.OPT_SERIALIZE_NUMPY
+_QUANTILE_MEASURES = 2
+
+_stamp = functools.lru_cache(maxsize=4096)(format_stamp)
+_date = functools.lru_cache(maxsize=256)(lambda day: date_of(day).isoformat())
+
+
+def daily_peaks(pipeline: Pipeline) -> list[dict[str, Any]]:
+    """The highest forecast of each local day in the horizon. The first and last days are mostly not `complete`."""
+    clock, step, forecast = pipeline.clock, pipeline.step, pipeline.forecast
+    days = _peaks(forecast, clock.index(step), clock.per_day, *clock.next_change(step)).tolist()
+    return [
+        {
+            "date": _date(day),
+            "timestamp": _stamp(clock.stamp(step + 1 + at)),
+            "load": forecast[at],
+            "complete": whole > 0,
+        }
+        for day, at, whole in days
+    ]
+
+
+@kernel
+def _peaks(forecast: Singles, index: int, per_day: int, change: int, jump: int) -> Integers:
+    """Rows of the local day, the position of its peak, and whether the horizon holds all of it."""
+    rows, count = np.empty((10, 3), np.int64), 0
+    midnight = (index // per_day + 1) * per_day
+    for at in range(len(forecast) + 1):
+        local = index + 1 + at + (jump if at + 1 >= change else 0)
+        if count and local < midnight:
+            if at == len(forecast):
+                rows[count - 1, 2] = 0
+            elif forecast[at] > forecast[rows[count - 1, 1]]:
+                rows[count - 1, 1] = at
+        elif at < len(forecast):
+            rows[count, 0], rows[count, 1], rows[count, 2] = local // per_day, at, local >= midnight
+            midnight, count = (local // per_day + 1) * per_day, count + 1
+    return rows[:count]
+
+
+def forecast_json(meter: str, pipeline: Pipeline) -> bytes:
+    clock = pipeline.clock
+    leads = tuple(pipeline.blend.anchors.tolist())
+    weights = _template(_weights_shape, pipeline.members.names, leads, clock.interval) % _numbers(
+        pipeline.blend.weights
+    )
+    document = {
+        "meter": meter,
+        "origin": _stamp(clock.stamp(pipeline.step)),
+        "start": _stamp(clock.stamp(pipeline.step + 1)),
+        "interval_minutes": clock.interval // 60,
+        "status": pipeline.status,
+        "timezone": clock.calendar.timezone or "UTC",
+        "forecast": pipeline.forecast,
+        "quantiles": dict(zip(_level_names(pipeline.quantiles.levels.tobytes()), pipeline.bands(), strict=True)),
+        "peaks": daily_peaks(pipeline),
+        "weights": orjson.Fragment(weights),
+    }
+    return orjson.dumps(document, option=_NUMPY)
+
+
+def errors_json(meter: str, origin: int, table: ErrorTable) -> bytes:
+    errors = _template(_errors_shape, table.models, table.leads, table.measures) % _numbers(table.values)
+    return orjson.dumps({"meter": meter, "origin": _stamp(origin), "errors": orjson.Fragment(errors)})
+
+
+def history(meter: str, pipeline: Pipeline) -> dict[str, Any]:
+    """The past week: loads as they were read, their flags and weather, and the blend as it was issued for them."""
+    clock, stop = pipeline.clock, pipeline.step + 1
+    first, loads, flags, weather = pipeline.record.readings(stop - clock.horizon, stop)
+    issued = pipeline.ledger.shown[np.arange(first, stop) % clock.horizon].T
+    return {
+        "meter": meter,
+        "timezone": clock.calendar.timezone or "UTC",
+        "start": format_stamp(clock.stamp(first)),
+        "interval_minutes": clock.interval // 60,
+        "load": _listed(loads),
+        "flags": [flag.name.lower() if flag else None for flag in flags],
+        "weather": {name: _listed(values) for name, values in weather.items()},
+        "issued": {f"{hours}h": _listed(values) for hours, values in zip(SHOWN_HOURS, issued, strict=True)},
+        "counts": dict(pipeline.counts),
+    }
+
+
+def _listed(values: Array) -> Any:
+    """Short decimals, and None for NaN."""
+    return orjson.loads(orjson.dumps(np.ascontiguousarray(values), option=_NUMPY))
+
+
+def _numbers(values: Singles) -> tuple[bytes, ...]:
+    """Whole numbers lose their `.0`, so that counts are integers."""
+    return tuple(orjson.dumps(values.ravel(), option=_NUMPY)[1:-1].replace(b".0,", b",").split(b","))
+
+
+@functools.cache
+def _level_names(levels: bytes) -> list[str]:
+    return [np.format_float_positional(level) for level in np.frombuffer(levels)]
+
+
+@functools.cache
+def _template(shape: Any, *arguments: Any) -> bytes:
+    """In what `shape` returns, each None is a place for a number, and each key `""` swallows one."""
+    text = orjson.dumps(shape(*arguments)).replace(b"%", b"%%").replace(b":null", b":%b")
+    return text.replace(b',"":%b', b"%.0b" * _QUANTILE_MEASURES)
+
+
+def _weights_shape(members: tuple[str, ...], leads: tuple[int, ...], interval: int) -> Any:
+    return {lead_label(lead * interval // 60): dict.fromkeys(members) for lead in leads}
+
+
+def _errors_shape(models: tuple[str, ...], leads: tuple[int, ...], measures: tuple[str, ...]) -> Any:
+    of_members = (*measures[:-_QUANTILE_MEASURES], "")
+    return {
+        model: {lead_label(lead): dict.fromkeys(measures if model == "blend" else of_members) for lead in leads}
+        for model in models
+    }

@@ -1,0 +1,209 @@
+"""Multiplicative ARIMA with a daily and a weekly season (Dwijayanti 2013, chapters 3 and 5)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_stlf.arrays import Doubles, Flags, Shorts, Singles
+from stream_stlf.models.base import Parameters, TrainedModel
+from stream_stlf.models.kernels import add_scaled, copy_into, inlined, kernel, push
+from stream_stlf.models.polynomials import difference, factor, integrate, lag_terms, lagged_sum, longest_lag, multiply
+from stream_stlf.models.window import ABSENT, Window
+from stream_stlf.settings.meter import MeterSettings
+from stream_stlf.settings.models import ArimaSettings
+from stream_stlf.state import expect
+
+WEATHER_INPUTS = ("heating", "cooling", "smoothed heating", "smoothed cooling")
+_HEATING_BELOW, _COOLING_ABOVE = 15.0, 19.0
+_SMOOTHING_HOURS = 8.0
+
+
+class Filters(NamedTuple):
+    """The model's polynomials as `lag_terms`. `autoregressive` is `short` times `seasonal`, differences included."""
+
+    autoregressive: Doubles
+    moving_average: Doubles
+    short: Doubles
+    seasonal: Doubles
+
+
+def factor_sizes(options: ArimaSettings) -> list[int]:
+    """How the coefficients divide into φ, θ, Φ, Θ, Φ' and Θ'."""
+    return [orders[side] for orders in (options.order, options.daily, options.weekly) for side in (0, 2)]
+
+
+def filters(options: ArimaSettings, coefficients: Doubles, per_day: int) -> Filters:
+    values = iter(coefficients.tolist())
+    left, right = [], []
+    for (p, d, q), season in ((options.order, 1), (options.daily, per_day), (options.weekly, 7 * per_day)):
+        left.append(multiply([factor([next(values) for _ in range(p)], season), *[difference(season)] * d]))
+        right.append(factor([next(values) for _ in range(q)], season))
+    return Filters(*(lag_terms(multiply(factors)) for factors in (left, right, left[:1], left[1:])))
+
+
+class Arima(TrainedModel):
+    """φ(B) Φ(B^D) Φ'(B^W) ∇^d ∇_D^D ∇_W^D' n[t] = θ(B) Θ(B^D) Θ'(B^W) e[t], with factors written (1 − cB^s).
+
+    The noise n is the load less its mean and a transfer function from temperature (equation 3.27): gains on heating
+    and cooling degrees, of the temperature itself and of the temperature through a first-order lag.
+
+    Parameters: `coefficients` (see `factor_sizes`), `gains` (for `WEATHER_INPUTS`, or empty) and `mean`.
+    """
+
+    options: ArimaSettings
+    _fixed = ("errors", "effects", "smoothed")
+
+    def __init__(self, per_day: int, settings: MeterSettings) -> None:
+        super().__init__(per_day, settings)
+        self.options = settings.arima.resolved()
+        self.history_days = max(self.options.training_days, 7 * sum(self.options.weekly) + 14)
+        self.errors = np.zeros(0, np.float32)
+        self.effects = np.zeros(0, np.float32)
+        self.smoothed = 0.0
+
+    def learn(self, window: Window) -> None:
+        if self.parameters is not None:
+            self.smoothed = _learn(
+                window.load, window.flags, self._temperature(window), window.now, self._transfer, self.smoothed,
+                self._filters.autoregressive, self._filters.moving_average, self.effects, self.errors,
+            )  # fmt: skip
+
+    def forecast(self, window: Window, out: Singles) -> bool:
+        if self.parameters is None:
+            return False
+        _, moving_average, short, seasonal = self._filters
+        _forecast(
+            window.load, self._temperature(window), window.now, self._transfer, self.smoothed,
+            moving_average, short, seasonal, self.effects, self.errors, out,
+        )  # fmt: skip
+        return True
+
+    def repair(self, window: Window, position: int) -> None:
+        if window.flags[position] and window.now - position < len(self.errors):
+            self.errors[position - window.now - 1] = 0.0
+
+    def blank_parameters(self) -> Parameters:
+        return {"coefficients": np.zeros(sum(factor_sizes(self.options))), "gains": np.zeros(0), "mean": np.zeros(1)}
+
+    def _temperature(self, window: Window) -> Shorts:
+        return window.weather.get("temperature", ABSENT) if self._uses_weather else ABSENT
+
+    def _prepare(self, parameters: Parameters) -> None:
+        coefficients, gains = parameters["coefficients"], parameters["gains"]
+        expect(coefficients.shape == (sum(factor_sizes(self.options)),) and len(gains) in (0, 4), "arima")
+        self._filters = filters(self.options, coefficients, self.per_day)
+        self._uses_weather = len(gains) > 0
+        self._transfer = transfer_function(float(parameters["mean"][0]), gains, self.per_day)
+        self.effects = np.zeros(longest_lag(self._filters.autoregressive) + 1, np.float32)
+        self.errors = np.zeros(longest_lag(self._filters.moving_average) + 1, np.float32)
+
+    def _rebuild(self, window: Window) -> None:
+        window = window.until(window.now, self.history_days)
+        temperature = self._temperature(window)[window.span]
+        effects = np.empty(window.age, np.float32)
+        start = 0.01 * float(temperature[0]) if len(temperature) else 0.0
+        self.smoothed = weather_effect(temperature, self._transfer, start, effects)
+        errors = residuals(window.loads() - effects, window.flags[window.span], *self._filters[:2])
+        for recent, values in ((self.effects, effects), (self.errors, errors)):
+            kept = min(len(recent), len(values))
+            recent[-kept:] = values[-kept:]
+
+
+def transfer_function(mean: float, gains: Doubles, per_day: int) -> Doubles:
+    """The mean, the lag's rate for one interval, and the four gains."""
+    rate = 1.0 - np.exp(-24.0 / per_day / _SMOOTHING_HOURS)
+    return np.array([mean, rate, *(gains if len(gains) else np.zeros(4))])
+
+
+@kernel
+def weather_effect(temperature: Shorts, transfer: Doubles, smoothed: float, out: Singles) -> float:
+    """Fill `out` with the mean plus the transfer function's output, and return the lag's new state."""
+    if len(temperature) == 0:
+        out[:] = transfer[0]
+        return smoothed
+    mean, rate, heating, cooling, slow_heating, slow_cooling = transfer
+    keep = 1.0 - rate
+    for t in range(len(out)):
+        smoothed = keep * smoothed + rate * 0.01 * temperature[t]
+        out[t] = smoothed
+    for t in range(len(out)):
+        fast = _degrees(0.01 * temperature[t], heating, cooling)
+        out[t] = mean + fast + _degrees(out[t], slow_heating, slow_cooling)
+    return smoothed
+
+
+@inlined
+def _degrees(temperature: float, heating: float, cooling: float) -> float:
+    return heating * max(_HEATING_BELOW - temperature, 0.0) + cooling * max(temperature - _COOLING_ABOVE, 0.0)
+
+
+@kernel
+def residuals(noise: Doubles, flags: Flags, autoregressive: Doubles, moving_average: Doubles) -> Doubles:
+    """One-step errors, conditional on the first values. They are zero there, and where the load was bridged."""
+    start = int(autoregressive[-1, 0]) if len(autoregressive) else 0
+    room = int(moving_average[-1, 0]) if len(moving_average) else 0
+    padded = np.zeros(room + len(noise))
+    errors = padded[room:]
+    copy_into(errors[start:], noise[start:])
+    for k in range(len(autoregressive)):
+        add_scaled(errors[start:], -autoregressive[k, 1], noise[start - int(autoregressive[k, 0]) :])
+    for t in range(start, len(noise)):
+        errors[t] = 0.0 if flags[t] else errors[t] + lagged_sum(moving_average, padded, room + t)
+    return errors
+
+
+@kernel
+def _learn(
+    load: Singles, flags: Flags, temperature: Shorts, now: int, transfer: Doubles, smoothed: float,
+    autoregressive: Doubles, moving_average: Doubles, effects: Singles, errors: Singles,
+) -> float:  # fmt: skip
+    newest = len(effects) - 1
+    push(effects, 0.0)
+    smoothed = weather_effect(temperature[now:], transfer, smoothed, effects[newest:])
+    noise = lagged_sum(autoregressive, load, now) - lagged_sum(autoregressive, effects, newest)
+    predicted = effects[newest] + noise - lagged_sum(moving_average, errors, len(errors))
+    push(errors, 0.0 if flags[now] else load[now] - predicted)
+    return smoothed
+
+
+@kernel
+def _forecast(
+    load: Singles, temperature: Shorts, now: int, transfer: Doubles, smoothed: float,
+    moving_average: Doubles, short: Doubles, seasonal: Doubles, effects: Singles, errors: Singles, out: Singles,
+) -> None:  # fmt: skip
+    """Run the known errors through the moving average, then through the short and the seasonal recursions."""
+    past, order = len(effects), len(short)
+    noise = np.zeros(past + len(out))
+    copy_into(noise[:past], load[now + 1 - past :])
+    add_scaled(noise[:past], -1.0, effects)
+    # The noise with the seasonal factors applied, which the short factor alone drives.
+    room = max(order, 3)
+    deseasonalised = np.zeros(room + len(out))
+    for lag in range(1, order + 1):
+        deseasonalised[room - lag] = noise[past - lag] - lagged_sum(seasonal, noise, past - lag)
+    future = deseasonalised[room:]
+    for k in range(len(moving_average)):
+        lag = int(moving_average[k, 0])
+        add_scaled(future[:lag], -moving_average[k, 1], errors[len(errors) - lag :])
+    if order <= 3:
+        _integrate_short(short, deseasonalised)
+    else:
+        integrate(short, deseasonalised, room)
+    copy_into(noise[past:], future)
+    integrate(seasonal, noise, past)
+    weather_effect(temperature[now + 1 :], transfer, smoothed, out)
+    add_scaled(out, 1.0, noise[past:])
+
+
+@inlined
+def _integrate_short(short: Doubles, values: Doubles) -> None:
+    """`integrate` from index 3 for lags up to 3, whose state fits in registers."""
+    order = len(short)
+    c1 = short[0, 1] if order > 0 else 0.0
+    c2 = short[1, 1] if order > 1 else 0.0
+    c3 = short[2, 1] if order > 2 else 0.0
+    x3, x2, x1 = values[0], values[1], values[2]
+    future = values[3:]
+    for t in range(len(future)):
+        x3, x2, x1 = x2, x1, future[t] + c3 * x3 + c2 * x2 + c1 * x1
+        future[t] = x1

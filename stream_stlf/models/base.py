@@ -1,0 +1,79 @@
+"""What every model is: two verbs on a shared window."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from stream_stlf.arrays import Array, Singles
+from stream_stlf.models.window import Window
+from stream_stlf.settings.meter import MeterSettings
+from stream_stlf.state import State, Stateful
+
+Parameters = dict[str, Array]
+
+
+class Model(Stateful, ABC):
+    """A forecaster of one meter's load, at a cost that does not grow with history."""
+
+    options: object = None
+    """The settings that this model depends on. When they change, the model is rebuilt from the window."""
+
+    history_days = 8
+    """How long a window the model needs, for its lags or its training."""
+
+    def __init__(self, per_day: int, settings: MeterSettings) -> None:
+        self.per_day = per_day
+
+    @abstractmethod
+    def learn(self, window: Window) -> None:
+        """Take in the value at `window.now`. Called once for every interval, in order.
+
+        A flagged value was bridged: step over it, and use it as a lag, but learn nothing from it.
+        """
+
+    @abstractmethod
+    def forecast(self, window: Window, out: Singles) -> bool:
+        """Fill `out` with the `window.horizon` values after the origin, or return False if the model cannot yet.
+
+        Changes nothing.
+        """
+
+    def repair(self, window: Window, position: int) -> None:
+        """The window's value at `position` has been replaced. Lags that are read from the window need nothing."""
+
+    def drifted(self) -> None:
+        """The meter's errors have risen for good."""
+
+    def catch_up(self, window: Window) -> None:
+        """Learn the whole window, as a new model."""
+        view = window.until(window.first)
+        for view.now in range(window.first, window.now + 1):
+            self.learn(view)
+
+
+class TrainedModel(Model):
+    """A model whose parameters come from `fit` in the module of the same name in `stream_stlf.training`."""
+
+    _varying: ClassVar[tuple[str, ...]] = ("parameters",)
+    parameters: Parameters | None = None
+
+    def adopt(self, parameters: Parameters, window: Window) -> None:
+        """Serve with `parameters`. All other state is derived from them and from the window, up to its origin."""
+        self.parameters = parameters
+        self._prepare(parameters)
+        self._rebuild(window)
+
+    def blank_parameters(self) -> Parameters | None:
+        """Any parameters of the right shapes, with which a worker loads the kernels before it has trained anything."""
+        return None
+
+    def restore(self, state: State) -> None:
+        if state["parameters"] is not None:
+            self._prepare(state["parameters"])
+        super().restore(state)
+
+    def _prepare(self, parameters: Parameters) -> None:
+        """Check the parameters' shapes, derive constants from them, and give the running state its shape."""
+
+    @abstractmethod
+    def _rebuild(self, window: Window) -> None:
+        """Fill the running state as if the window had been learned with the present parameters."""

@@ -1,0 +1,162 @@
+"""Burg's autoregression on one daily series for each time of day (Baharudin and Kamel)."""
+
+import numpy as np
+
+from stream_stlf.arrays import Doubles, Flags, Singles
+from stream_stlf.models.base import Model
+from stream_stlf.models.kernels import add_scaled, copy_into, dot, kernel
+from stream_stlf.models.window import Window
+from stream_stlf.settings.meter import MeterSettings
+
+DAYS_AHEAD = 8
+MIN_DAYS = 14
+_RESIDUAL_MEMORY_DAYS = 28
+
+
+class Burg(Model):
+    """Each reading refits its own time of day on the window, and forecasts that time for the coming days.
+
+    The order is chosen by the corrected Akaike criterion. A time of day by itself ignores the last hours, so the
+    newest residual is added to the first leads, fading at the rate that residuals have been seen to fade.
+    """
+
+    _fixed = ("ahead", "residuals")
+
+    def __init__(self, per_day: int, settings: MeterSettings) -> None:
+        super().__init__(per_day, settings)
+        self.options = options = settings.burg.resolved()
+        self.history_days = options.days
+        self._max_order, self._season = options.max_order, 7 * options.weekly_difference
+        self._corrected = options.correct_first_leads
+        self.ahead = np.full((DAYS_AHEAD, per_day), np.nan, np.float32)
+        self.residuals = np.zeros(3)
+
+    def learn(self, window: Window) -> None:
+        _learn(
+            window.load, window.flags, window.first, window.now,
+            self.history_days, self._max_order, self._season, self.ahead, self.residuals,
+        )  # fmt: skip
+
+    def forecast(self, window: Window, out: Singles) -> bool:
+        return unroll_slots(self.ahead, self.residuals, self._corrected, window.now, out)
+
+
+@kernel
+def burg(series: Doubles, max_order: int, choose: bool) -> Doubles:
+    """The coefficients a of x[n] = Σ a[k]·x[n−1−k] + e[n], for a series without mean.
+
+    The order is `max_order`, or the best one up to it if `choose`.
+    """
+    size = len(series)
+    forward, backward = series.copy(), series.copy()
+    current, previous, best = np.zeros(max_order), np.zeros(max_order), np.zeros(max_order)
+    variance = 1.0
+    best_order, best_criterion = 0, 2.0 * size / (size - 2)
+    for order in range(1, max_order + 1):
+        ahead, behind = forward[order:], backward[: size - order]
+        energy = dot(ahead, ahead) + dot(behind, behind)
+        if not energy > 0.0:
+            break
+        reflection = 2.0 * dot(ahead, behind) / energy  # equation 5, with the sign of a predictor
+        for n in range(len(ahead)):
+            ahead[n], behind[n] = ahead[n] - reflection * behind[n], behind[n] - reflection * ahead[n]
+        copy_into(previous, current)
+        for k in range(order - 1):
+            current[k] = previous[k] - reflection * previous[order - 2 - k]
+        current[order - 1] = reflection
+        variance *= max(1.0 - reflection * reflection, 1e-12)
+        criterion = size * np.log(variance) + 2.0 * (order + 1) * size / (size - order - 2)
+        if criterion < best_criterion or not choose:
+            best_order, best_criterion = order, criterion
+            copy_into(best, current)
+    return best[:best_order]
+
+
+@kernel
+def slot_series(load: Singles, now: int, per_day: int, days: int, season: int) -> tuple[Doubles, float]:
+    """The last `days` loads at the origin's time of day, differenced at `season` days or else less their mean."""
+    series = np.empty(days - season)
+    for day in range(len(series)):
+        at = now - (len(series) - 1 - day) * per_day
+        series[day] = np.float64(load[at]) - (load[at - season * per_day] if season else 0.0)
+    mean = 0.0 if season else series.sum() / len(series)
+    for day in range(len(series)):
+        series[day] -= mean
+    return series, mean
+
+
+@kernel
+def store_slot(predicted: Doubles, mean: float, load: Singles, now: int, season: int, ahead: Singles) -> None:
+    """Undo `slot_series` on its predicted continuation, into the origin's column of `ahead`."""
+    per_day = ahead.shape[1]
+    slot = now % per_day
+    for day in range(DAYS_AHEAD):
+        if not season:
+            base = mean
+        elif day < season:
+            base = load[now + (day + 1 - season) * per_day]
+        else:
+            base = ahead[day - season, slot]
+        ahead[day, slot] = base + predicted[day]
+
+
+@kernel
+def step_slot(load: Singles, flags: Flags, now: int, ahead: Singles, residuals: Doubles) -> bool:
+    """Track the newest residual and the residuals' lag-one moments. Returns whether the slot should be refitted."""
+    per_day = ahead.shape[1]
+    slot = now % per_day
+    residual = np.float64(load[now]) - ahead[0, slot]
+    if np.isnan(residual):
+        return True
+    if flags[now]:
+        for day in range(DAYS_AHEAD - 1):
+            ahead[day, slot] = ahead[day + 1, slot]
+        ahead[DAYS_AHEAD - 1, slot] = ahead[0, slot]
+    else:
+        keep = 1.0 - 1.0 / (_RESIDUAL_MEMORY_DAYS * per_day)
+        residuals[1] = keep * residuals[1] + residual * residuals[0]
+        residuals[2] = keep * residuals[2] + 0.5 * (residual**2 + residuals[0] ** 2)
+    residuals[0] = residual
+    return not flags[now]
+
+
+@kernel
+def unroll_slots(ahead: Singles, residuals: Doubles, corrected: bool, now: int, out: Singles) -> bool:
+    """Lay the slots' forecasts out in time order. False while a slot has none."""
+    per_day = ahead.shape[1]
+    split = (now + 1) % per_day
+    for day in range(DAYS_AHEAD):
+        values = out[day * per_day : (day + 1) * per_day]
+        copy_into(values[: per_day - split], ahead[day, split:])
+        copy_into(values[per_day - split :], ahead[day])
+    if np.isnan(out[:per_day].sum()):
+        return False
+    if corrected and residuals[2] > 0.0:
+        fading, correction = max(residuals[1] / residuals[2], 0.0), np.empty(per_day)
+        carried = residuals[0]
+        for lead in range(per_day):
+            carried *= fading
+            # From a day ahead, the slot's own model has seen this residual.
+            correction[lead] = carried * (1.0 - ((lead + 1) / per_day) ** 2)
+        add_scaled(out[:per_day], 1.0, correction)
+    return True
+
+
+@kernel
+def _learn(
+    load: Singles, flags: Flags, first: int, now: int,
+    window_days: int, max_order: int, season: int, ahead: Singles, residuals: Doubles,
+) -> None:  # fmt: skip
+    per_day = ahead.shape[1]
+    days = min(window_days, (now - first) // per_day + 1)
+    if days < MIN_DAYS or not step_slot(load, flags, now, ahead, residuals):
+        return
+    series, mean = slot_series(load, now, per_day, days, season)
+    coefficients = burg(series, min(max_order, len(series) // 2), True)
+    order = len(coefficients)
+    path = np.zeros(order + DAYS_AHEAD)
+    copy_into(path[:order], series[len(series) - order :])
+    for day in range(order, len(path)):
+        for k in range(order):
+            path[day] += coefficients[k] * path[day - 1 - k]
+    store_slot(path[order:], mean, load, now, season, ahead)

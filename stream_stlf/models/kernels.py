@@ -1,0 +1,113 @@
+"""How kernels are compiled, and the small ones that many share.
+
+Loops run over slices from index 0: the compiler can then prove that no index is negative, and vectorises them.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+from stream_stlf.arrays import Array, Doubles
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# Sums may be reordered, but NaN and infinity keep their meaning: the guards depend on them.
+_FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile on first use, and keep the machine code on disk."""
+    return cast(_Function, numba.njit(cache=True, fastmath=_FAST_MATH, error_model="numpy")(function))
+
+
+def inlined(function: _Function) -> _Function:
+    """A kernel for other kernels to call in their inner loops. It may not allocate, and so counts no references."""
+    compiler = numba.njit(fastmath=_FAST_MATH, error_model="numpy", forceinline=True, _nrt=False)
+    return cast(_Function, compiler(function))
+
+
+@inlined
+def add_scaled(out: Array, factor: Any, values: Array) -> None:
+    """out += factor · values, over the length of `out`."""
+    for i in range(len(out)):
+        out[i] += factor * values[i]
+
+
+@inlined
+def copy_into(out: Array, values: Array) -> None:
+    for i in range(len(out)):
+        out[i] = values[i]
+
+
+@inlined
+def dot(left: Array, right: Array) -> float:
+    """Over the length of `left`."""
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@inlined
+def push(recent: Array, value: float) -> None:
+    """Drop the oldest value and append `value`."""
+    for i in range(len(recent) - 1):
+        recent[i] = recent[i + 1]
+    recent[len(recent) - 1] = value
+
+
+@inlined
+def tanh(x: float) -> float:
+    """Lambert's continued fraction, cut after eleven terms: within 1e-6 of tanh, and several times faster."""
+    x = min(max(x, -7.5), 7.5)
+    s = x * x
+    s2 = s * s
+    above = (13749310575.0 + 1964187225.0 * s) + s2 * ((64324260.0 + 675675.0 * s) + s2 * (2145.0 + s))
+    below = (13749310575.0 + 6547290750.0 * s) + s2 * ((413513100.0 + 7567560.0 * s) + s2 * (45045.0 + 66.0 * s))
+    return x * above / below
+
+
+@kernel
+def solve_ridge(moments: Array, targets: Array, ridge: Doubles) -> Doubles:
+    """Solve (A + diag(ridge)) x = b by Cholesky's method. `moments` is A's lower triangle, packed by rows."""
+    size = len(targets)
+    # Row j holds column j of the factor, and b in its last place, so that forward substitution comes with it.
+    # Rows are padded, and worked on in whole blocks, to spare the loops their scalar ends.
+    width = (size + 8) // 8 * 8
+    factor = np.zeros((size, width))
+    for i in range(size):
+        row = moments[i * (i + 1) // 2 :]
+        for j in range(i + 1):
+            factor[j, i] = row[j]
+        factor[i, i] += ridge[i]
+        factor[i, size] = targets[i]
+    for j in range(size):
+        for block in range(j // 8 * 8, width, 8):
+            _eliminate(factor, j, block)
+        # A pivot cannot be below its ridge, except by rounding.
+        pivot = np.sqrt(max(factor[j, j], ridge[j], 1e-300))
+        column = factor[j]
+        inverse = 1.0 / pivot
+        for i in range(width):
+            column[i] *= inverse
+        column[j] = pivot
+    solution = np.empty(size)
+    for j in range(size - 1, -1, -1):
+        solution[j] = (factor[j, size] - dot(solution[j + 1 :], factor[j, j + 1 :])) / factor[j, j]
+    return solution
+
+
+@inlined
+def _eliminate(factor: Doubles, j: int, block: int) -> None:
+    """Subtract the earlier columns from eight entries of column j, which stay in registers meanwhile."""
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = 0.0
+    at, start = np.uint64(j), np.uint64(block)
+    for k in range(j):
+        weight, row = factor[k, at], factor[k, start:]
+        s0, s1, s2, s3 = s0 + weight * row[0], s1 + weight * row[1], s2 + weight * row[2], s3 + weight * row[3]
+        s4, s5, s6, s7 = s4 + weight * row[4], s5 + weight * row[5], s6 + weight * row[6], s7 + weight * row[7]
+    out = factor[j, start:]
+    for i, total in enumerate((s0, s1, s2, s3, s4, s5, s6, s7)):
+        out[i] -= total

@@ -1,0 +1,25 @@
+"""Last week's load."""
+
+from stream_stlf.arrays import Singles
+from stream_stlf.models.base import Model
+from stream_stlf.models.kernels import copy_into, kernel
+from stream_stlf.models.window import Window
+
+
+class Naive(Model):
+    """The load at the same local time a week earlier. A younger meter repeats its last day, or its last reading."""
+
+    def learn(self, window: Window) -> None:
+        """The window is all the memory that this model has."""
+
+    def forecast(self, window: Window, out: Singles) -> bool:
+        repeat_last_season(window.load, window.first, window.now, self.per_day, out)
+        return True
+
+
+@kernel
+def repeat_last_season(load: Singles, first: int, now: int, per_day: int, out: Singles) -> None:
+    age = now + 1 - first
+    season = 7 * per_day if age >= 7 * per_day else per_day if age >= per_day else 1
+    for start in range(0, len(out), season):
+        copy_into(out[start : start + season], load[now + 1 - season :])

@@ -1,0 +1,211 @@
+"""PNARIMA: a periodic, nonlinear ARIMA whose network is fed its own errors (Dwijayanti 2013, chapters 4 and 5.3)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_stlf.arrays import Array, Doubles, Flags, Integers, Shorts, Singles
+from stream_stlf.models.base import Parameters, TrainedModel
+from stream_stlf.models.kernels import add_scaled, copy_into, dot, inlined, kernel, push, tanh
+from stream_stlf.models.polynomials import difference, integrate, lag_terms, lagged_sum, longest_lag, multiply
+from stream_stlf.models.window import ABSENT, Window
+from stream_stlf.settings.lags import lag_steps
+from stream_stlf.settings.meter import MeterSettings
+from stream_stlf.settings.models import PnarimaSettings
+from stream_stlf.state import expect
+
+WEATHER_INPUTS = 2
+"""The temperature, differenced like the load, and its distance from comfort."""
+
+_COMFORT = 1700
+_SHORT_LAG = 8
+
+
+class Structure(NamedTuple):
+    """The differences as `lag_terms`, and the lags of w and of e, rising."""
+
+    differences: Doubles
+    lags: Integers
+    error_lags: Integers
+
+    @classmethod
+    def of(cls, options: PnarimaSettings, per_day: int) -> "Structure":
+        def steps(lags: tuple[str | int, ...]) -> Integers:
+            return np.array(sorted({lag_steps(lag, per_day) for lag in lags}), np.int64)
+
+        differences = multiply(difference(lag_steps(lag, per_day)) for lag in options.differences)
+        return cls(lag_terms(differences), steps(options.lags), steps(options.error_lags))
+
+    @property
+    def reach(self) -> int:
+        """How many loads come before the first that can be predicted."""
+        return longest_lag(self.differences) + int(self.lags[-1])
+
+
+class Pnarima(TrainedModel):
+    """ŵ[t] = Σ v·tanh(W·[w at the lags, e at the error lags, weather] + b) + c, and e = w − ŵ.
+
+    w is the differenced load, scaled to [−1, 1]. The forecast undoes the differences, and takes future errors as zero.
+
+    Parameters: `weights` (a row for each neuron of input weights and bias, then v, then c) and `scales` (of w, and of
+    each weather input if there are any).
+    """
+
+    options: PnarimaSettings
+    _fixed = ("errors",)
+
+    def __init__(self, per_day: int, settings: MeterSettings) -> None:
+        super().__init__(per_day, settings)
+        self.options = settings.pnarima.resolved()
+        self.structure = Structure.of(self.options, per_day)
+        self.history_days = max(self.options.training_days, self.structure.reach // per_day + 14)
+        self.errors = np.zeros(self.structure.error_lags.max(initial=1), np.float32)
+
+    def learn(self, window: Window) -> None:
+        if self.parameters is not None:
+            _learn(
+                window.load, window.flags, self._temperature(window), window.now,
+                *self.structure, self._weights, self._scales, self.errors,
+            )  # fmt: skip
+
+    def forecast(self, window: Window, out: Singles) -> bool:
+        if self.parameters is None:
+            return False
+        _forecast(
+            window.load, self._temperature(window), window.now,
+            *self.structure, self._weights, self._scales, self.errors, out,
+        )  # fmt: skip
+        return True
+
+    def repair(self, window: Window, position: int) -> None:
+        if window.flags[position] and window.now - position < len(self.errors):
+            self.errors[position - window.now - 1] = 0.0
+
+    def blank_parameters(self) -> Parameters:
+        inputs = len(self.structure.lags) + len(self.structure.error_lags)
+        return {"weights": np.zeros(self.options.neurons * (inputs + 2) + 1), "scales": np.ones(1)}
+
+    def _temperature(self, window: Window) -> Shorts:
+        return window.weather.get("temperature", ABSENT)
+
+    def _prepare(self, parameters: Parameters) -> None:
+        self._weights, self._scales = parameters["weights"], parameters["scales"]
+        inputs = len(self.structure.lags) + len(self.structure.error_lags) + len(self._scales) - 1
+        expect(len(self._scales) in (1, 1 + WEATHER_INPUTS), "pnarima")
+        expect(self._weights.shape == (self.options.neurons * (inputs + 2) + 1,), "pnarima")
+
+    def _rebuild(self, window: Window) -> None:
+        self.errors[:] = 0.0
+        start = max(window.first, window.now + 1 - self.history_days * self.per_day) + self.structure.reach
+        _learn_all(
+            window.load, window.flags, self._temperature(window), start, window.now,
+            *self.structure, self._weights, self._scales, self.errors,
+        )  # fmt: skip
+
+
+@inlined
+def differenced(values: Array, start: int, differences: Doubles, scale: float, out: Doubles) -> None:
+    """Fill `out` with the scaled differences of `values` from position `start` on."""
+    out[:] = 0.0
+    add_scaled(out, 1.0 / scale, values[start:])
+    for k in range(len(differences)):
+        add_scaled(out, -differences[k, 1] / scale, values[start - int(differences[k, 0]) :])
+
+
+@kernel
+def weather_inputs(temperature: Shorts, start: int, count: int, differences: Doubles, scales: Doubles) -> Doubles:
+    """A row for each weather input that `scales` has, for `count` positions from `start`."""
+    inputs = np.zeros((len(scales) - 1, count))
+    if len(inputs) and len(temperature):
+        differenced(temperature, start, differences, scales[1], inputs[0])
+        level, ahead = inputs[1], temperature[start:]
+        for t in range(count):
+            level[t] = (ahead[t] - _COMFORT) / scales[2]
+    return inputs
+
+
+@kernel
+def _learn(
+    load: Singles, flags: Flags, temperature: Shorts, now: int,
+    differences: Doubles, lags: Integers, error_lags: Integers, weights: Doubles, scales: Doubles, errors: Singles,
+) -> None:  # fmt: skip
+    if flags[now]:
+        push(errors, 0.0)
+        return
+    width = len(lags) + len(error_lags) + len(scales)
+    inputs = np.ones(width)
+    for i, lag in enumerate(lags):
+        inputs[i] = (load[now - lag] - lagged_sum(differences, load, now - lag)) / scales[0]
+    for i, lag in enumerate(error_lags):
+        inputs[len(lags) + i] = errors[len(errors) - lag]
+    copy_into(inputs[width - len(scales) : -1], weather_inputs(temperature, now, 1, differences, scales)[:, 0])
+    neurons = len(weights) // (width + 1)
+    predicted = weights[-1]
+    for j in range(neurons):
+        predicted += weights[neurons * width + j] * tanh(dot(inputs, weights[j * width :]))
+    push(errors, (load[now] - lagged_sum(differences, load, now)) / scales[0] - predicted)
+
+
+@kernel
+def _learn_all(
+    load: Singles, flags: Flags, temperature: Shorts, start: int, now: int,
+    differences: Doubles, lags: Integers, error_lags: Integers, weights: Doubles, scales: Doubles, errors: Singles,
+) -> None:  # fmt: skip
+    for at in range(start, now + 1):
+        _learn(load, flags, temperature, at, differences, lags, error_lags, weights, scales, errors)
+
+
+@kernel
+def _forecast(
+    load: Singles, temperature: Shorts, now: int,
+    differences: Doubles, lags: Integers, error_lags: Integers, weights: Doubles, scales: Doubles, errors: Singles,
+    out: Singles,
+) -> None:  # fmt: skip
+    horizon, past = len(out), lags[-1]
+    width = len(lags) + len(error_lags) + len(scales)
+    neurons = len(weights) // (width + 1)
+    hidden = weights[: neurons * width].reshape(neurons, width)
+
+    # What the neurons receive from the inputs that are known for the whole horizon.
+    weather = weather_inputs(temperature, now + 1, horizon, differences, scales)
+    sums = np.empty((neurons, horizon))
+    for j in range(neurons):
+        sums[j, :] = hidden[j, width - 1]
+        for i, lag in enumerate(error_lags):
+            add_scaled(sums[j, :lag], hidden[j, len(lags) + i], errors[len(errors) - lag :])
+        for i in range(len(weather)):
+            add_scaled(sums[j], hidden[j, len(lags) + len(error_lags) + i], weather[i])
+
+    w = np.empty(past + horizon)
+    differenced(load, now + 1 - past, differences, scales[0], w[:past])
+    _recur(hidden, weights[neurons * width :], lags, sums, w)
+
+    reach = int(differences[-1, 0]) if len(differences) else 0
+    path = np.zeros(reach + horizon)
+    copy_into(path[:reach], load[now + 1 - reach :])
+    add_scaled(path[reach:], scales[0], w[past:])
+    integrate(differences, path, reach)
+    copy_into(out, path[reach:])
+
+
+@inlined
+def _recur(hidden: Doubles, output: Doubles, lags: Integers, sums: Doubles, w: Doubles) -> None:
+    """Continue w over the horizon. Long lags are added a stretch at a time; only the short ones go step by step."""
+    neurons, horizon = sums.shape
+    past = len(w) - horizon
+    short = 0
+    while short < len(lags) and lags[short] < _SHORT_LAG:
+        short += 1
+    stretch = lags[short] if short < len(lags) else horizon
+    for start in range(0, horizon, stretch):
+        for j in range(neurons):
+            for i in range(short, len(lags)):
+                add_scaled(sums[j, start : start + stretch], hidden[j, i], w[past + start - lags[i] :])
+        for t in range(start, min(start + stretch, horizon)):
+            predicted = output[neurons]
+            for j in range(neurons):
+                total = sums[j, t]
+                for i in range(short):
+                    total += hidden[j, i] * w[np.uint64(past + t - lags[i])]
+                predicted += output[j] * tanh(total)
+            w[past + t] = predicted

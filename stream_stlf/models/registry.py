@@ -1,0 +1,23 @@
+"""The models by name. A model's module is imported when it is first used."""
+
+import functools
+import importlib
+
+from stream_stlf.models.base import Model
+from stream_stlf.settings.group import refuse_unknown
+
+MODELS = {
+    "naive": "naive.Naive",
+    "burg": "burg.Burg",
+    "arima": "arima.Arima",
+    "pnarima": "pnarima.Pnarima",
+    "regression": "regression.Regression",
+}
+
+
+@functools.cache
+def model_class(name: str) -> type[Model]:
+    refuse_unknown([name], MODELS, "model")
+    module, _, attribute = MODELS[name].partition(".")
+    found: type[Model] = getattr(importlib.import_module(f"stream_stlf.models.{module}"), attribute)
+    return found

@@ -1,0 +1,47 @@
+"""The promotion gate: what a candidate must show before it replaces the model that is serving."""
+
+import numpy as np
+
+from stream_stlf.models.base import Parameters, TrainedModel
+from stream_stlf.models.window import Window
+
+MAX_EXCURSION = 5.0
+"""How many times the width of the window's range a forecast may lie outside that range."""
+
+_HELD_BACK_DAYS = 7
+_ORIGINS_A_DAY = 24
+
+
+def training_end(window: Window) -> int:
+    """The last position that training may see. The rest, a week or a fifth of a short window, is held back."""
+    return window.now - min(_HELD_BACK_DAYS * window.per_day, window.age // 5)
+
+
+def passes(model: TrainedModel, candidate: Parameters, incumbent: Parameters | None, window: Window) -> bool:
+    """Whether `candidate` is finite, stays bounded for a week, and is no worse on the held-back days."""
+    if not all(np.isfinite(values).all() for values in candidate.values()):
+        return False
+    error = held_back_error(model, candidate, window)
+    return bool(np.isfinite(error)) and (incumbent is None or error <= held_back_error(model, incumbent, window))
+
+
+def held_back_error(model: TrainedModel, parameters: Parameters, window: Window) -> float:
+    """The geometric mean of the absolute error one step ahead and over the first day; infinite if unbounded."""
+    load = window.loads()
+    reach = MAX_EXCURSION * max(float(np.ptp(load)), 0.1 * float(np.abs(load).max()))
+    low, high = load.min() - reach, load.max() + reach
+    view = window.until(training_end(window))
+    model.adopt(parameters, view)
+    forecast = np.empty(window.horizon, np.float32)
+    next_step = first_day = 0.0
+    while view.now < window.now:
+        if view.now % (window.per_day // _ORIGINS_A_DAY) == 0:
+            if not model.forecast(view, forecast) or not low <= forecast.min() <= forecast.max() <= high:
+                return np.inf
+            targets = slice(view.now + 1, min(view.now + window.per_day, window.now) + 1)
+            observed = window.flags[targets] == 0
+            errors = np.abs(forecast[: len(observed)] - window.load[targets]) * observed
+            next_step, first_day = next_step + float(errors[0]), first_day + float(errors.sum())
+        view.now += 1
+        model.learn(view)
+    return float(np.sqrt(next_step * first_day))

@@ -1,0 +1,113 @@
+"""The Levenberg-Marquardt trainer that every network shares. This is the only module that imports torch."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import torch
+
+from stream_stlf.arrays import Doubles
+
+# One thread makes a result independent of the machine's cores; parallel work is spread over processes.
+torch.set_num_threads(1)
+
+
+class LeastSquares(Protocol):
+    def residuals(self, weights: Doubles) -> Doubles: ...
+
+    def linearised(self, weights: Doubles) -> tuple[Doubles, Doubles]:
+        """The residuals, and their Jacobian with a row for each."""
+        ...
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The defaults are Table 1 of Nigrini and Jordaan.
+
+    Training also ends once three epochs in a row lower the objective by less than the fraction `tolerance`.
+    """
+
+    epochs: int = 100
+    damping: float = 1e-3
+    decrease: float = 0.1
+    increase: float = 10.0
+    max_damping: float = 1e10
+    min_gradient: float = 1e-10
+    max_validation_failures: int = 5
+    tolerance: float = 0.0
+
+
+@dataclass(frozen=True)
+class Trained:
+    weights: Doubles
+    epochs: int
+    effective_weights: float
+    """γ under Bayesian regularisation; otherwise the number of weights."""
+
+
+def train(
+    problem: LeastSquares,
+    start: Doubles,
+    schedule: Schedule | None = None,
+    bayesian: bool = False,
+    validation: Callable[[Doubles], float] | None = None,
+) -> Trained:
+    """Minimise β·E_D + α·E_W, the sums of squared residuals and weights.
+
+    α is 0 unless `bayesian`. Then, with N weights, n residuals and H = 2(β·JᵀJ + α·I), each epoch sets
+    γ = N − 2α·tr(H⁻¹), α = γ / 2E_W and β = (n − γ) / 2E_D. Only the ratio α/β moves the weights, so only it is kept.
+    With `validation`, an error to be watched, training stops early and returns the weights at its minimum.
+    """
+    schedule = schedule or Schedule()
+    weights = torch.from_numpy(np.array(start, np.float64))
+    identity = torch.eye(len(weights), dtype=torch.float64)
+    damping, decay, effective = schedule.damping, 0.0, float(len(weights))
+    best, best_error = weights, validation(weights.numpy()) if validation else math.inf
+    failures = stalls = epochs = 0
+
+    while epochs < schedule.epochs and stalls < 3 and failures < schedule.max_validation_failures:
+        residuals, jacobian = map(torch.from_numpy, problem.linearised(weights.numpy()))
+        curvature, misfit, size = jacobian.T @ jacobian, float(residuals @ residuals), float(weights @ weights)
+        if not math.isfinite(misfit + float(curvature.trace())):
+            break
+        if bayesian and epochs:
+            eigenvalues = torch.linalg.eigvalsh(curvature).clamp(min=0.0)
+            effective = float((eigenvalues / (eigenvalues + max(decay, 1e-12))).sum())
+            decay = effective * misfit / (max(len(residuals) - effective, 1.0) * max(size, 1e-12))
+        gradient = jacobian.T @ residuals + decay * weights
+        if float(gradient.norm()) < schedule.min_gradient:
+            break
+
+        objective = lowered = misfit + decay * size
+        while damping <= schedule.max_damping:
+            factor, failed = torch.linalg.cholesky_ex(curvature + (decay + damping) * identity)
+            if not failed:
+                trial = weights - torch.cholesky_solve(gradient[:, None], factor)[:, 0]
+                errors = torch.from_numpy(problem.residuals(trial.numpy()))
+                lowered = float(errors @ errors + decay * (trial @ trial))
+                if lowered < objective:
+                    weights, damping = trial, max(damping * schedule.decrease, 1e-20)
+                    break
+            damping *= schedule.increase
+        else:
+            break
+        epochs += 1
+        stalls = stalls + 1 if objective - lowered < schedule.tolerance * objective else 0
+
+        error = validation(weights.numpy()) if validation else -math.inf
+        if error <= best_error:
+            best, best_error, failures = weights, error, 0
+        else:
+            failures += 1
+    return Trained(best.numpy(), epochs, effective)
+
+
+def nguyen_widrow(neurons: int, inputs: int, rng: np.random.Generator) -> Doubles:
+    """A row of weights and bias for each tanh neuron, whose active regions together cover inputs in [−1, 1]."""
+    length = 0.7 * neurons ** (1.0 / inputs)
+    weights = rng.uniform(-1.0, 1.0, (neurons, inputs))
+    weights *= length / np.linalg.norm(weights, axis=1, keepdims=True)
+    biases = length * np.linspace(-1.0, 1.0, neurons) * np.sign(weights[:, 0]) * (neurons > 1)
+    return np.column_stack([weights, biases])
