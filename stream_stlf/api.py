@@ -1,0 +1,144 @@
+"""The engine for notebooks and scripts. Keyword arguments are the settings of the flags with the same names."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import Any, TypeVar
+
+import orjson
+
+from stream_stlf.analysis.backtest import Backtest, backtest_history
+from stream_stlf.analysis.forecast import Forecast, forecast_history
+from stream_stlf.analysis.running import each_meter
+from stream_stlf.codec import decode
+from stream_stlf.engine.checks import check_settings
+from stream_stlf.engine.fleet import feed
+from stream_stlf.engine.members import MemberFactory
+from stream_stlf.engine.meter import Meter, Outcome
+from stream_stlf.exceptions import MessageError, SettingsError
+from stream_stlf.files import read_histories
+from stream_stlf.messages import WEATHER_VARIABLES, Message
+from stream_stlf.models.registry import MODELS
+from stream_stlf.settings.files import FileSettings
+from stream_stlf.settings.group import refuse_unknown
+from stream_stlf.settings.meter import FleetSettings, MeterSettings
+from stream_stlf.settings.values import zone
+
+__all__ = ["Backtest", "Forecast", "Forecaster", "Outcome", "backtest", "forecast"]
+
+Paths = str | Path | Sequence[str | Path]
+_Result = TypeVar("_Result")
+_MAX_EXTRA_MEMBERS = 32
+
+
+class Forecaster:
+    """Meters that learn one reading at a time, as in a worker. Training runs in line.
+
+    `members` adds models of your own to the blend, by name.
+
+    >>> forecaster = Forecaster(models="naive")
+    >>> for hour in range(24):
+    ...     outcome = forecaster.learn("feeder-7", f"2026-01-05T{hour:02}:00:00Z", 400.0 + hour)
+    >>> week = forecaster.forecast("feeder-7")
+    >>> week.status, len(week.values), week.values[:2].tolist()
+    ('warming', 168, [400.0, 401.0])
+    """
+
+    def __init__(self, *, members: Mapping[str, MemberFactory] | None = None, **settings: Any) -> None:
+        self._settings, self._members = MeterSettings.parse(settings), _checked(members)
+        if self._settings.weather == "perfect":
+            raise SettingsError("weather 'perfect' needs a whole file: use forecast() or backtest()")
+        check_settings(FleetSettings(self._settings))
+        self._meters: dict[str, Meter] = {}
+
+    @property
+    def meters(self) -> list[str]:
+        return list(self._meters)
+
+    def learn(self, meter: str, timestamp: datetime | str, load: float, **weather: float | None) -> Outcome:
+        """Take one reading, with any of `temperature`, `humidity`, `wind_speed`, `wind_direction` and `irradiance`.
+
+        A stamp without a zone is read in the `timezone` setting. Raises `MessageError` for what a worker would refuse.
+        """
+        return self._receive({"meter": meter, "load": load, **_point(timestamp, weather)})
+
+    def expect_weather(self, meter: str, points: Mapping[datetime | str, Mapping[str, float | None]]) -> None:
+        """Take a weather forecast: the variables for each stamp."""
+        self._receive({"meter": meter, "weather": [_point(stamp, values) for stamp, values in points.items()]})
+
+    def learn_file(self, paths: Paths, **reading: Any) -> None:
+        for history in read_histories(_listed(paths), FileSettings.parse(reading), self._settings.timezone):
+            for _, message in history.timeline():
+                self._feed(message)
+
+    def forecast(self, meter: str) -> Forecast | None:
+        """None until the meter has had two readings."""
+        return Forecast.of(self._meters[meter]) if meter in self._meters else None
+
+    def errors(self, meter: str) -> dict[str, dict[str, dict[str, float | None]]]:
+        """Rolling errors by model, lead and measure."""
+        published = self._meters[meter].errors_json() if meter in self._meters else None
+        return dict(orjson.loads(published)["errors"]) if published else {}
+
+    def _receive(self, body: dict[str, Any]) -> Outcome:
+        clock = zone(self._settings.timezone) if self._settings.timezone else None
+        try:
+            text = orjson.dumps(body, default=float)
+        except TypeError as error:
+            raise MessageError("wrong_type", "loads and weather must be numbers, and a meter id text") from error
+        return self._feed(decode(text, clock=clock))
+
+    def _feed(self, message: Message) -> Outcome:
+        if message.meter not in self._meters:
+            self._meters[message.meter] = Meter(message.meter, self._settings, self._members)
+        return feed(self._meters[message.meter], message)
+
+
+def forecast(
+    paths: Paths, *, members: Mapping[str, MemberFactory] | None = None, **settings: Any
+) -> dict[str, Forecast]:
+    """`stlf forecast`: each meter's week after the files."""
+    return {each.meter: each for each in _run(forecast_history, paths, members, settings)}
+
+
+def backtest(paths: Paths, *, members: Mapping[str, MemberFactory] | None = None, **settings: Any) -> Backtest:
+    """`stlf backtest`: the forecasts as issued, and their errors."""
+    return Backtest(_run(backtest_history, paths, members, settings))
+
+
+def _run(
+    task: Callable[..., _Result | None],
+    paths: Paths,
+    members: Mapping[str, MemberFactory] | None,
+    settings: dict[str, Any],
+) -> list[_Result]:
+    refuse_unknown(settings, MeterSettings.__struct_fields__ + FileSettings.__struct_fields__, "setting")
+    reading = FileSettings.parse(
+        {name: settings.pop(name) for name in FileSettings.__struct_fields__ if name in settings}
+    )
+    fleet = FleetSettings(MeterSettings.parse(settings))
+    histories = read_histories(_listed(paths), reading, fleet.defaults.timezone)
+    results = each_meter(functools.partial(task, extra=_checked(members)), histories, fleet)
+    return [result for result in results if result is not None]
+
+
+def _checked(members: Mapping[str, MemberFactory] | None) -> dict[str, MemberFactory]:
+    members = dict(members or {})
+    if len(members) > _MAX_EXTRA_MEMBERS:
+        raise SettingsError(f"a blend takes at most {_MAX_EXTRA_MEMBERS} members of your own")
+    for name in members:
+        if name in MODELS or name == "blend" or not name.replace("-", "_").isidentifier():
+            raise SettingsError(f"{name!r} cannot name a member: use letters, digits and dashes, and no built-in name")
+    return members
+
+
+def _listed(paths: Paths) -> list[str | Path]:
+    return [paths] if isinstance(paths, str | Path) else list(paths)
+
+
+def _point(timestamp: datetime | str, weather: Mapping[str, float | None]) -> dict[str, Any]:
+    refuse_unknown(weather, WEATHER_VARIABLES, "weather variable")
+    known = {name: value for name, value in weather.items() if not (isinstance(value, float) and math.isnan(value))}
+    return {"timestamp": timestamp.isoformat() if isinstance(timestamp, datetime) else str(timestamp), **known}
