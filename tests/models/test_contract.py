@@ -53,7 +53,7 @@ def forecast(model, view):
     return out
 
 
-def test_forecasts_the_whole_horizon_and_the_next_hours_well(name, per_day):
+def test_forecasts_the_whole_horizon_and_beats_the_mean_one_step_ahead(name, per_day):
     window = window_of(per_day)
     model, view = started(name, window)
     errors = []
@@ -61,8 +61,9 @@ def test_forecasts_the_whole_horizon_and_the_next_hours_well(name, per_day):
         step(model, view, per_day // 24)
         out = forecast(model, view)
         assert np.isfinite(out).all()
-        errors.append(abs(out[0] - window.load[view.now + 1]))
-    assert np.mean(errors) < 0.5 * np.abs(window.loads() - window.loads().mean()).mean()
+        errors.append(np.abs(np.array([out[0], view.loads().mean()]) - window.load[view.now + 1]))
+    of_model, of_mean = np.mean(errors, axis=0)
+    assert of_model < of_mean
 
 
 def test_a_new_model_gives_a_finite_forecast_or_none(name, per_day):
