@@ -92,6 +92,8 @@ def _conflict(parts: Sequence[Entries], pair: Ints, meter: str, stamp: int, coun
         places.append(f"{source}{part.line_word} {part.lines[at]}")
     if owners[0] != owners[1]:
         cause = "If each file is a meter, give --meter-id '{file}'"
+    elif parts[owners[0]].has_only_dates:
+        cause = "If a column holds the time of day, give --time-column DATE,TIME"
     elif labels := parts[owners[0]].labels:
         cause = f"If {listed(labels, 4)} tells the rows apart, give --meter-column or --where"
     else:

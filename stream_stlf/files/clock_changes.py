@@ -45,7 +45,9 @@ def localise(wall: Ints, steps: Ints | None, passes: Ints, meters: Ints, load: F
         passes = np.where(passes == UNMARKED, SECOND if means_summer else FIRST, passes)
     second = repeated & (passes == SECOND)
     by_order = False
-    for rows in groups(meters):
+    concerned = np.flatnonzero(np.isin(meters, meters[repeated]))
+    for group in groups(meters[concerned]):
+        rows = concerned[group]
         positions = np.flatnonzero(repeated[rows])
         for night in groups(wall[rows[positions]] // DAY):
             at = positions[night]

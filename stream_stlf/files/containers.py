@@ -21,11 +21,11 @@ from stream_stlf.files import limits
 from stream_stlf.files.notes import Notes, shown
 
 _BLOCK = 1 << 22
-_DECOMPRESSORS: dict[bytes, Callable[[bytes], Any]] = {
-    rb"\x1f\x8b": lambda data: gzip.GzipFile(fileobj=io.BytesIO(data)),
-    rb"BZh\d1AY&SY": lambda data: bz2.BZ2File(io.BytesIO(data)),
-    rb"\xfd7zXZ\0": lambda data: lzma.LZMAFile(io.BytesIO(data)),  # noqa: SIM115
-    rb"\x28\xb5\x2f\xfd": lambda data: pa.CompressedInputStream(pa.BufferReader(data), "zstd"),
+_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY&SY": bz2.open,
+    rb"\xfd7zXZ\0": lzma.open,
+    rb"\x28\xb5\x2f\xfd": lambda packed: pa.CompressedInputStream(packed, "zstd"),
 }
 _UNSUPPORTED = {
     rb"%PDF-": "PDF",
@@ -43,6 +43,7 @@ _UNSUPPORTED = {
 }
 _UNSUPPORTED_PACKAGES = {
     "xl/workbook.bin": "A binary workbook (xlsb)",
+    "META-INF/manifest.xml": "OpenDocument (ods)",
     "word/document.xml": "A Word document",
     "Index/Document.iwa": "Apple Numbers",
 }
@@ -104,7 +105,7 @@ class _Unpacker:
         limits.check(self._source, depth, limits.MAX_NESTING, "archives inside each other")
         for magic, decompressor in _DECOMPRESSORS.items():
             if re.match(magic, document.data):
-                document.data = _read(decompressor(document.data), document.source, self._spend)
+                document.data = self._decompress(document, decompressor)
                 yield from self.open(document, depth + 1)
                 return
         for magic, kind in _UNSUPPORTED.items():
@@ -118,6 +119,17 @@ class _Unpacker:
             document.is_workbook = document.data.startswith(b"\xd0\xcf\x11\xe0")
             yield document
 
+    def _decompress(self, document: Document, decompressor: Callable[[IO[bytes]], Any]) -> bytes:
+        packed, before = io.BytesIO(document.data), self._unpacked
+
+        def spend(size: int) -> None:
+            # Against what has been consumed, so that a large bomb is found as early as a small one.
+            self._check_expansion(self._unpacked - before, packed.tell())
+            self._spend(size)
+
+        with decompressor(packed) as stream:
+            return _read(stream, document.source, spend)
+
     def _open_zip(self, document: Document, depth: int) -> Iterator[Document]:
         with zipfile.ZipFile(io.BytesIO(document.data)) as archive:
             members = sorted(archive.infolist(), key=lambda member: member.filename)
@@ -128,7 +140,7 @@ class _Unpacker:
                 raise FileError(f"{document.source}: the archive has a password; unpack it first")
             # zipfile stops at a member's stated size, so the statement can be trusted.
             self._spend(sum(member.file_size for member in members), len(members))
-            if "xl/workbook.xml" in names or {"mimetype", "content.xml"} <= names:
+            if "xl/workbook.xml" in names:
                 yield Document(document.source, document.data, is_workbook=True)
                 return
             for member in members:
@@ -161,9 +173,12 @@ class _Unpacker:
         self._unpacked += size
         self._members += members
         limits.check(self._source, self._members, limits.MAX_MEMBERS, "files in an archive")
-        if self._unpacked > max(limits.SMALL_BYTES, limits.MAX_EXPANSION * self._packed):
+        self._check_expansion(self._unpacked, self._packed)
+        limits.check(self._source, self._unpacked, limits.MAX_BYTES, "bytes, unpacked")
+
+    def _check_expansion(self, unpacked: int, packed: int) -> None:
+        if unpacked > max(limits.SMALL_BYTES, limits.MAX_EXPANSION * packed):
             raise FileError(
                 f"{self._source}: unpacks past the limit of {limits.MAX_EXPANSION} times its size, as a compression "
                 "bomb does; if it is sound, unpack it first"
             )
-        limits.check(self._source, self._unpacked, limits.MAX_BYTES, "bytes, unpacked")

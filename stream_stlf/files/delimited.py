@@ -159,15 +159,19 @@ def _record_lines(source: str, body: bytes, separator: str, width: int, skipped:
     mark = re.escape(separator.encode())
     closed = rb'(?:"(?:[^"]|"")*+"[^' + mark + rb']*+|(?!")[^' + mark + rb"]*+)"
     complete = re.compile(closed + rb"(?:" + mark + closed + rb")*+")
-    starts, is_open = [], False
+    starts, is_open, rows_inside = [], False, 0
     for number, line in enumerate(io.BytesIO(body), skipped + 1):
-        if not is_open:
-            starts.append(number)
-        elif line.count(separator.encode()) >= width - 1 and time_position(line.decode().strip().split(separator)):
-            break
+        was_open = is_open
         if b'"' in line:
             is_open = not complete.fullmatch(b'"' * is_open + line)
-    if is_open:
+        if not was_open:
+            starts.append(number)
+            rows_inside = 0
+        if (was_open or is_open) and line.count(separator.encode()) >= width - 1:
+            rows_inside += bool(time_position(line.decode().replace('"', "").strip().split(separator)))
+            if rows_inside > 1:
+                break
+    if is_open or rows_inside > 1:
         raise FileError(f"{source}, line {starts[-1]}: a quotation mark is opened and not closed")
     return np.array(starts, np.int32)
 

@@ -1,6 +1,6 @@
 """A table to entries: one meter, stamp and load each, whatever the table's layout."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow.compute as pc
@@ -39,79 +39,105 @@ class Entries:
     stamps: Ints
     load: Floats
     weather: dict[str, Floats]
-    issued: Ints | None = None
-    spans_intervals: bool = False
-    labels: list[str] = field(default_factory=list)
-    are_messages: bool = False
+    issued: Ints | None
+    """Where the entries are the points of weather forecasts."""
+    spans_intervals: bool
+    labels: list[str]
+    has_only_dates: bool
+    are_messages: bool
 
 
 def read_entries(
     table: Table, settings: FileSettings, timezone: str | None, notes: Notes, issued: int | None = None
 ) -> Entries:
     """`issued` is the column of issue times, in a table of weather forecasts."""
-    table = without_footer(without_blank_rows(table), notes)
-    if not len(table):
-        raise FileError(f"{table.source}: has a header but no rows")
-    if settings.where:
-        table = selected(table, settings.where, notes)
+    table = _data_rows(table, settings, notes)
     layout = find_layout(table, settings, notes, issued)
     limits.check(table.source, len(table) * len(layout.loads), limits.MAX_ROWS, "readings")
     if issued is None:
         _describe(table, layout, notes)
     placer = Placer(table, layout.time, settings, timezone, notes)
-    times = read_times(table, layout.time, settings.date_order, placer.given_zone(), notes)
 
+    # Row by row: what each cell holds, and which rows are damaged.
     damage = Damage(table)
+    times = read_times(table, layout.time, settings.date_order, placer.given_zone(), notes)
     usable = _usable_rows(table, layout, times, damage, notes)
+    issues = None if issued is None else _issue_times(replace(placer, columns=TimeColumns([issued])), usable, damage)
     ids, meters = _meters(table, layout, usable, damage)
     loads, weather = _values(table, layout, usable, settings, damage, notes)
-    issue_placer = Placer(table, TimeColumns([issued or 0]), settings, timezone, notes)
-    issues = None
-    if issued is not None:
-        issues = read_times(table, issue_placer.columns, settings.date_order, placer.given_zone(), notes)
-        damage.add(usable & ~(issues.valid & _in_range(issues.days)), issued, "is not a time from 1970 to 2200")
-        usable &= issues.valid & _in_range(issues.days)
     damage.settle(settings.damaged, notes)
     if not usable.any():
         raise FileError(f"{table.source}: has no row that can be read")
-
     rows: Ints = np.flatnonzero(usable).astype(np.int32)
     if len(rows) < len(table):
-        times, meters, loads = times.take(rows), meters[rows], loads[rows]
+        times, loads = times.take(rows), loads[rows]
+
+    # Time by time: when each of the rows, or of their periods, was.
     if layout.time.slots:
-        count = loads.shape[1]
-        times, loads = _periods_of_days(times, layout.time.slots), loads.reshape(-1, 1)
-        rows, meters = np.repeat(rows, count), np.repeat(meters, count)
-
-    feeds, issued_at = meters, None
-    if issues is not None:
-        # Each forecast is a feed of its own, with its own pass through a repeated hour.
-        issued_at = issue_placer.place(issues.take(rows), rows, np.arange(len(rows)), np.zeros(len(rows)))[0]
-        feeds = np.unique(meters.astype(np.int64) * 2 * MAX_STAMP + issued_at, return_inverse=True)[1]
-    values = loads if layout.loads else np.column_stack([each[rows] for each in weather.values()] or [loads])
+        rows, times, loads = (
+            np.repeat(rows, loads.shape[1]),
+            _periods_of_days(times, layout.time.slots),
+            loads.reshape(-1, 1),
+        )
+    feeds = meters[rows]
+    if issues is not None:  # Each forecast has its own pass through a repeated hour.
+        feeds = np.unique((feeds.astype(np.int64) << 34) + issues[rows], return_inverse=True)[1]
+    values = loads if layout.loads or not weather else np.column_stack([each[rows] for each in weather.values()])
     stamps, exists = placer.place(times, rows, feeds, _row_signature(values))
-    outside = exists & ((stamps < MIN_STAMP) | (stamps > MAX_STAMP))
-    if outside.any():
-        damage = Damage(replace(table, unreadable={}))
-        damage.add(np.isin(np.arange(len(table)), rows[outside]), layout.time.date[0], "is not from 1970 to 2200")
-        damage.settle(settings.damaged, notes)
-    if not (keep := exists & ~outside).all():
-        rows, meters, stamps, loads = rows[keep], meters[keep], stamps[keep], loads[keep]
-        issued_at = None if issued_at is None else issued_at[keep]
+    if not (keep := _within_range(placer, rows, stamps, exists)).all():
+        rows, stamps, loads = rows[keep], stamps[keep], loads[keep]
 
+    meters = meters[rows]
     if layout.wide:
-        count = len(layout.loads)
-        ids = [f"{outer}/{inner}" if outer else inner for outer in ids for inner in _column_ids(table, layout)]
-        meters = (meters[:, None].astype(np.int32) * count + np.arange(count, dtype=np.int32)).ravel()
-        rows, stamps = np.repeat(rows, count), np.repeat(stamps, count)
-    weather = {name: values[rows] for name, values in weather.items()}
+        inner = _column_ids(table, layout)
+        limits.check(table.source, len(ids) * len(inner), limits.MAX_METERS, "meters")
+        ids = [f"{outer}/{each}" if outer else each for outer in ids for each in inner]
+        meters = (meters[:, None] * len(inner) + np.arange(len(inner), dtype=np.int32)).ravel()
+        rows, stamps = np.repeat(rows, len(inner)), np.repeat(stamps, len(inner))
     return Entries(
-        *(table.source, table.line_word, table.lines[rows], ids, meters, stamps, loads.ravel(), weather),
-        issued=issued_at,
+        source=table.source,
+        line_word=table.line_word,
+        lines=table.lines[rows],
+        ids=ids,
+        meters=meters,
+        stamps=stamps,
+        load=loads.ravel(),
+        weather={name: column[rows] for name, column in weather.items()},
+        issued=None if issues is None else issues[rows],
         spans_intervals=placer.spans_intervals,
         labels=layout.labels,
+        has_only_dates=times.numbers is None and not times.seconds.any() and not any(times.markers),
         are_messages=table.verbatim and table.line_word == "line" and {"meter", "timestamp", "load"} <= {*table.names},
     )
+
+
+def _data_rows(table: Table, settings: FileSettings, notes: Notes) -> Table:
+    table = without_footer(without_blank_rows(table), notes)
+    if not len(table) or not table.names:
+        raise FileError(f"{table.source}: has a header but no rows")
+    return selected(table, settings.where, notes) if settings.where else table
+
+
+def _issue_times(placer: Placer, usable: Mask, damage: Damage) -> Ints:
+    """Each row's issue time. Rows without one are taken out of `usable`."""
+    times = read_times(placer.table, placer.columns, placer.settings.date_order, placer.given_zone(), placer.notes)
+    valid = times.valid & _in_range(times.days)
+    damage.add(usable & ~valid, placer.columns.date[0], "is not a time from 1970 to 2200")
+    usable &= valid
+    stamps = np.zeros(len(usable), np.int64)
+    if len(rows := np.flatnonzero(usable)):
+        stamps[rows] = placer.place(times.take(rows), rows, np.arange(len(rows)), np.zeros(len(rows)))[0]
+    return stamps.clip(MIN_STAMP, MAX_STAMP)
+
+
+def _within_range(placer: Placer, rows: Ints, stamps: Ints, exists: Mask) -> Mask:
+    outside = exists & ((stamps < MIN_STAMP) | (stamps > MAX_STAMP))
+    if outside.any():
+        damage = Damage(replace(placer.table, unreadable={}))
+        wrong = np.isin(np.arange(len(placer.table)), rows[outside])
+        damage.add(wrong, placer.columns.date[0], "is not from 1970 to 2200")
+        damage.settle(placer.settings.damaged, placer.notes)
+    return exists & ~outside
 
 
 def _describe(table: Table, layout: Layout, notes: Notes) -> None:

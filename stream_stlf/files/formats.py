@@ -62,7 +62,7 @@ def _tables(document: Document, settings: FileSettings, notes: Notes) -> list[Ta
     for pattern, kind in _UNSUPPORTED.items():
         if re.match(pattern, head):
             raise unsupported(source, kind)
-    if re.match(rb'\{\s*["}]|\[\s*[\[{\]]', head):
+    if re.match(rb'(?:[^\n]*\n){0,2}\s*\{\s*["}]|\[\s*[\[{\]]', head):
         from stream_stlf.files.json_records import read_json
 
         table = read_json(source, data)

@@ -4,13 +4,14 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import chain, repeat
 
 from stream_stlf.files import names
 from stream_stlf.files.numbers import is_missing, is_number
 from stream_stlf.files.spellings import split_stamp
 
 _CELLS_SEARCHED = 40
-_UNIT = re.compile(r"(?i)[(\[]?(?:[kmg]?(?:wh?|va?r?h?)|°? ?[cf]|deg ?[cf]|k|%|m/s|w/m.|utc|-*|\S+/[km]wh)[)\]]?")
+_UNIT = re.compile(r"(?i)[(\[]?(?:[kmg]?(?:wh?|va?r?h?)|°? ?[cf]|deg ?[cf]|k|%|m/s|w/m.|utc|\S+/[km]wh)[)\]]?")
 _EPOCH = re.compile(r"\d{9,19}(?:[.,]\d+)?|\d[.,]\d+[eE]\+?(?:0?9|1\d)")
 _YEAR_OR_SERIAL = re.compile(r"(?:19|20)\d\d|[2-7]\d{4}(?:[.,]\d+)?")
 
@@ -66,13 +67,16 @@ def find_header(rows: list[list[str]], stated_line: int | None) -> Header | None
         body = next(index for index, shape in enumerate(shapes) if shape[0] and shape[0][1] == position)
         return Header([], body, _titles(rows[:body]), width)
     header, body = rows[at], at + 1
-    if at and _is_units(header, position):
-        header, at = _merged(rows[at - 1], header), at - 1
+    if at and _is_units(header, rows[at - 1], position):
+        header, at = _with_units(rows[at - 1], header), at - 1
     elif at and _needs_groups(header, rows[at - 1], rows[first]):
-        header, at = _merged(_spread(rows[at - 1]), header), at - 1
-    while body < first and _continues_header(rows[body], position):
-        header, body = _merged(header, rows[body]), body + 1
-    return Header(header, body, _titles(rows[:at]), width)
+        header, at = _with_groups(header, rows[at - 1]), at - 1
+    titles = _titles(rows[:at])
+    while body < first and _continues_header(rows[body], rows[first]):
+        if not any(map(_is_unit, rows[body])):
+            titles += _titles(rows[body : body + 1])
+        header, body = _with_units(header, rows[body]), body + 1
+    return Header(header, body, titles, width)
 
 
 def _header_row(rows: list[list[str]], first: int, position: int) -> int | None:
@@ -106,13 +110,23 @@ def _by_names_alone(rows: list[list[str]]) -> Header | None:
     return None
 
 
-def _is_units(row: list[str], position: int) -> bool:
-    return not row[position] and all(_UNIT.fullmatch(cell) for cell in row)
+def _is_unit(cell: str) -> bool:
+    return bool(_UNIT.fullmatch(cell))
 
 
-def _continues_header(row: list[str], position: int) -> bool:
-    has_data = any(is_number(cell) for cell in row) or (len(row) > position and bool(re.match(r"\d", row[position])))
-    return not has_data and not (row and row[0].startswith("#"))
+def _is_units(row: list[str], above: list[str], position: int) -> bool:
+    if len(above) != len(row) or not any(map(_is_unit, row)):
+        return False
+    if not row[position]:
+        return all(_is_unit(cell) or is_missing(cell) for cell in row)
+    return names.TIME(above[position]) and all(above) and not any(re.match(r"\d", cell) for cell in above)
+
+
+def _continues_header(row: list[str], data: list[str]) -> bool:
+    """Whether a row between the names and the first sound row of `data` is something other than damaged data."""
+    if len(row) > 1 and row[0] == data[0] != "":
+        return False
+    return not any(re.match(r"[-+.]?\d|#", cell) for cell in row)
 
 
 def _needs_groups(header: list[str], above: list[str], data: list[str]) -> bool:
@@ -121,23 +135,19 @@ def _needs_groups(header: list[str], above: list[str], data: list[str]) -> bool:
     return len(above) > 1 and any(above[1:]) and len(set(used)) < len(used)
 
 
-def _spread(groups: list[str]) -> list[str]:
-    """A merged cell's text, in each column that it covers."""
+def _with_groups(header: list[str], groups: list[str]) -> list[str]:
+    """A group's name is a merged cell, which covers the empty ones to its right."""
     spread: list[str] = []
-    for cell in groups:
-        spread.append(cell or (spread[-1] if spread else ""))
-    return spread
+    for cell in groups + [""] * (len(header) - len(groups)):
+        spread.append(cell or "".join(spread[-1:]))
+    return [" ".join(dict.fromkeys(filter(None, pair))) for pair in zip(spread, header, strict=False)]
 
 
-def _merged(upper: list[str], lower: list[str]) -> list[str]:
-    width = max(len(upper), len(lower))
-    merged = []
-    for top, bottom in zip(upper + [""] * (width - len(upper)), lower + [""] * (width - len(lower)), strict=True):
-        if is_missing(bottom) or not top or top == bottom:
-            merged.append(top or bottom)
-        else:
-            merged.append(f"{top} ({bottom.strip('()[]')})" if _UNIT.fullmatch(bottom) else f"{top} {bottom}")
-    return merged
+def _with_units(header: list[str], units: list[str]) -> list[str]:
+    return [
+        f"{name} ({unit.strip('()[]')})" if name and _is_unit(unit) else name or unit
+        for name, unit in zip(header, chain(units, repeat("")), strict=False)
+    ]
 
 
 def _titles(rows: list[list[str]]) -> list[str]:

@@ -23,6 +23,7 @@ _Record = tuple[int, dict[str, Any]]
 def read_json(source: str, data: bytes) -> Table:
     unreadable: dict[int, str] = {}
     points: list[_Record] = []
+    data = data if b"\n" in data else data.replace(b"\r", b"\n")
     records, word = _records(source, data, unreadable)
     table = _table(source, word, _readings(records, points, unreadable))
     if not len(table):

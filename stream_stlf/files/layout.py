@@ -8,13 +8,23 @@ import pyarrow.compute as pc
 
 from stream_stlf.exceptions import FileError
 from stream_stlf.files import names
-from stream_stlf.files.arrays import distinct, joined
+from stream_stlf.files.arrays import distinct, is_empty, joined
+from stream_stlf.files.names import words
 from stream_stlf.files.notes import Notes, listed, shown
 from stream_stlf.files.table import Table
 from stream_stlf.files.time_columns import Kind, TimeColumns, find_time_columns, kinds
 from stream_stlf.settings.files import FileSettings
 
-_CALENDAR = (names.CALENDAR, names.YEAR, names.MONTH, names.DAY, names.MINUTE, names.PERIOD, names.DAYLIGHT_FLAG)
+_CALENDAR = (
+    names.CALENDAR,
+    names.YEAR,
+    names.MONTH,
+    names.DAY,
+    names.MINUTE,
+    names.HOUR,
+    names.PERIOD,
+    names.DAYLIGHT_FLAG,
+)
 
 
 @dataclass(frozen=True)
@@ -37,7 +47,8 @@ def find_layout(table: Table, settings: FileSettings, notes: Notes, issued: int 
     if len(loads) > 1 and not settings.wide:
         raise FileError(f"{table.source}: --load-column takes one column, unless each is a meter (--wide)")
     taken = {*meter, *loads} | ({issued} if issued is not None else set())
-    time = find_time_columns(table, kind, settings, taken)
+    named_meter = {column for column, name in enumerate(table.names) if name.casefold() == "meter"}
+    time = find_time_columns(table, kind, settings, taken | named_meter)
     if both := (set(time.main()) & taken) | (set(meter) & set(loads)):
         raise FileError(f"{table.source}: {shown(table.names[min(both)])} is given two roles; correct the column flags")
     if time.slots and not loads:
@@ -101,6 +112,8 @@ def _meter(table: Table, kind: list[Kind], free: list[int], time: TimeColumns) -
     if exact := [column for column in free if table.names[column].casefold() == "meter"]:
         if len(exact) > 1:
             raise FileError(f"{table.source}: several columns are named 'meter'; give a position as --meter-column")
+        if is_empty(table.trimmed(exact[0])).all():
+            return []
         if kind[exact[0]] != Kind.NUMBER or any(kind[column] == Kind.NUMBER for column in free if column != exact[0]):
             return exact
     labels = [column for column in free if _is_label(table, kind, column)]
@@ -108,7 +121,7 @@ def _meter(table: Table, kind: list[Kind], free: list[int], time: TimeColumns) -
         return labels if len(labels) == 1 else []
     if certain := [column for column in labels if names.METER(table.names[column])]:
         return certain[:1]
-    places = [column for column in labels if names.PLACE(table.names[column])]
+    places = [column for column in labels if _names_place(table.names[column], kind[column])]
     others = [column for column in labels if names.ANY_ID(table.names[column]) and column not in places]
     if not places and not others:
         return []
@@ -118,23 +131,30 @@ def _meter(table: Table, kind: list[Kind], free: list[int], time: TimeColumns) -
     for column in places + sorted(others, key=lambda each: kind[each] != Kind.TEXT):
         ids, codes = distinct(pc.utf8_trim_whitespace(table.columns[column]))
         pairs = 1 + np.count_nonzero(np.diff(np.sort(stamps * len(ids) + codes)))
-        shares_stamps = pairs > 1.2 * (stamps.max() + 1) and (column in places or 2 * len(ids) <= len(table))
-        takes_turns = column in places and np.count_nonzero(np.diff(codes)) == len(ids) - 1
+        is_text, repeats = kind[column] == Kind.TEXT, 2 * len(ids) <= len(table)
+        shares_stamps = pairs > 1.2 * (stamps.max() + 1) and (column in places or repeats)
+        is_named = is_text + repeats + (column in places) >= 2
+        takes_turns = is_named and np.count_nonzero(np.diff(codes)) == len(ids) - 1
         if len(ids) == 1 or shares_stamps or takes_turns:
             scores[column] = (pairs, len(ids))
     return [max(scores, key=lambda each: scores[each])] if scores else []
 
 
+def _names_place(name: str, kind: Kind) -> bool:
+    return names.PLACE(name) or (kind == Kind.TEXT and names.PLACE(words(name).rpartition(" ")[2]))
+
+
 def _quantities(table: Table, kind: list[Kind], free: list[int]) -> list[int]:
-    return [
-        column
-        for column in free
-        if kind[column] in (Kind.NUMBER, Kind.EMPTY)
-        and not any(
-            meaning(table.names[column]) and names.words(table.names[column], units=False) for meaning in _CALENDAR
-        )
-        and table.names[column]
-    ]
+    numeric = [column for column in free if kind[column] in (Kind.NUMBER, Kind.EMPTY)]
+    return [column for column in numeric if table.names[column] and not _is_calendar(table, column)]
+
+
+def _is_calendar(table: Table, column: int) -> bool:
+    """A row's number or a part of its date. The name alone is not enough: NO may be Norway."""
+    name, sample = table.names[column], table.samples[column]
+    if not words(name, units=False) or not any(meaning(name) for meaning in _CALENDAR):
+        return False
+    return column == 0 or all(re.fullmatch(r"[0-3]?\d?\d?|(19|20)\d\d", cell) for cell in sample)
 
 
 def _wide_loads(table: Table, kind: list[Kind], free: list[int], notes: Notes) -> list[int]:
@@ -154,7 +174,8 @@ def _load(table: Table, kind: list[Kind], free: list[int], has_weather: bool) ->
 
     quantities = _quantities(table, kind, free)
     unlikely = {*having(quantities, names.FORECAST), *having(quantities, names.NOT_LOAD)}
-    unlikely |= {column for column in quantities if _is_label(table, kind, column)}
+    labels = [column for column in quantities if _is_label(table, kind, column)]
+    unlikely |= set(labels) - set(having(labels, names.PLACE))
     likely = [column for column in quantities if column not in unlikely]
     filled = [column for column in likely if kind[column] == Kind.NUMBER or names.LOAD(table.names[column])]
     plain = having(likely, names.PLAIN_LOAD)
@@ -163,6 +184,7 @@ def _load(table: Table, kind: list[Kind], free: list[int], has_weather: bool) ->
         having(plain, names.ACTUAL),
         plain,
         filled,
+        having(having(filled, names.LOAD_WORD), names.ACTUAL),
         having(likely, names.PLAIN_QUANTITY) if len(having(likely, names.LOAD)) < 2 else [],
         # A column of loads so damaged that it looks like text: its rows get a precise complaint.
         having(free, names.PLAIN_LOAD) if not likely else [],

@@ -18,7 +18,7 @@ def words(name: str, units: bool = True) -> str:
     name = unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", name))
     if not units:
         name = re.sub(r"\(.*?\)|\[.*?\]", " ", name)
-    name = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)
+    name = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{3})", " ", name)
     return " ".join(re.findall(r"[^\W_]+", name.casefold()))
 
 
@@ -45,7 +45,10 @@ TIME = Meaning(
 YEAR = Meaning("year|yr|yyyy|jahr|annee|ano|anno|jaar|年", whole=True)
 MONTH = Meaning("month|mon?|mm|monat|mois|mes|mese|maand|月", whole=True)
 DAY = Meaning("day(?: of month)?|dd|dy|tag|jour|dia|giorno|dag|日", whole=True)
-HOUR = Meaning(rf"(?:\w+ )?(?:{_HOUR})(?: (?:end\w*|beg\w*|start\w*|number|no|of day|[a-z]{{1,2}}t|utc))*", whole=True)
+HOUR = Meaning(
+    rf"(?:\w+\s|delivery)?(?:{_HOUR})(?: (?:end|ending|ended|beg\w*|start\w*|number|of day)|\s(?:no|[a-z]{{2}}t|utc))*",
+    whole=True,
+)
 MINUTE = Meaning("minutes?|min|minuto", whole=True)
 PERIOD = Meaning(rf"(?:settlement|trading|delivery|time|opr|sett?)? (?:{_PERIOD})(?: (?:id|no|number))?", whole=True)
 TIME_OF_DAY = Meaning(r"(?:\w+ )?(?:time|hhmm|zeit|uhrzeit|tijd)(?: of day)?", whole=True)
@@ -60,14 +63,14 @@ BOOKKEEPING = Meaning(r"(?:issue|creat|updat|publi|modif|export|insert|revis)\w*
 ISSUED = Meaning(r"issued?(?: (?:at|time|date|utc))*|reference time|run time", whole=True)
 
 _ID = "(?: (?:id|name|no|nr|number|code|key|ref))?"
-METER = Meaning(rf"meter(?:ing)?(?: point| serial)?{_ID}|mpan|nmi|cups|prm|pdl|esiid|zahlpunkt|zahler", whole=True)
+METER = Meaning(rf"meter(?:ing)?(?: point| serial)?{_ID}|mpan|mprn|nmi|cups|prm|pdl|esiid|zahlpunkt|zahler", whole=True)
 PLACE = Meaning(
     r"(?:(?:load|bidding|weather|price|tac) )?(?:site|zone|region|area|feeder|(?:sub)?station|customer|household|house|"
     r"home|building|device|sensor|entity|series|unique|item|node|location|country|account|client|respondent|transformer|"
     rf"circuit|asset|statistic|balancing authority|perimetre|compteur){_ID}",
     whole=True,
 )
-ANY_ID = Meaning(r"name|ean|(?:.* )?id|\w{2,4}(?<!gr)(?<!val)(?<!pa)id", whole=True)
+ANY_ID = Meaning(r"name|ean|(?:.* )?id|id \w+|\w{2,4}(?<!gr)(?<!val)(?<!pa)id", whole=True)
 
 _LOAD = (
     "loads?|demand[ae]?|consumption|consommation|consumo|(?:strom)?verbrauch|(?:netz)?last|carga|carico|charge|verbruik|"
@@ -80,15 +83,16 @@ _PLAIN = f"total|totale|system|electric(?:ity|al)?|power|energy|grid|value|{_ACT
 PLAIN_LOAD = Meaning(f"(?:(?:{_PLAIN}) )*(?:{_LOAD})(?: (?:{_PLAIN}))*", whole=True)
 PLAIN_QUANTITY = Meaning(f"(?:(?:{_PLAIN}|active|global|y) )+", whole=True)
 ACTUAL = Meaning(_ACTUAL)
+LOAD_WORD = Meaning(_LOAD)
 LOAD = Meaning(f"{_LOAD}|{_UNIT}")
 FORECAST = Meaning(
-    r"\w*(?:forecast|prognos|prevision|previst|predict|programad|schedul|ennuste)\w*|fcst|fc|mtlf|expected|planned|"
+    r"\w*(?:forecast|progno[sz]|prevision|previst|predict|programad|schedul|ennuste)\w*|fcst|fc|mtlf|expected|planned|"
     r"day ahead|week ahead|da|[pq]\d\d|\w*(?:予測|予想|预测|прогноз)\w*"
 )
 NOT_LOAD = Meaning(
     r"price\w*|preis\w*|prix|precio|prezzo|rrp|lmp|costs?|tariff?|eur|usd|gbp|aud|voltage|volts?|frequency|hz|reactive|"
-    r"[km]?varh?|factor|quality|status|flag|version|capacity|post code|zip|latitude|longitude|lat|lon|dew\w*|pressure|"
-    r"precip\w*|rain\w*|cloud\w*|co2|percent\w*|duration|resolution|weekday|holiday|temp|temperatur\w*|humidity"
+    r"[km]?varh?|factor|quality|status|flag|type|version|capacity|post code|zip|latitude|longitude|lat|lon|dew\w*|"
+    r"pressure|precip\w*|rain\w*|cloud\w*|co2|percent\w*|duration|resolution|weekday|holiday|temp|temperatur\w*|humidity"
 )
 CALENDAR = Meaning(r"|index|unnamed \d+|row|no|week(?: ?day)?|day of (?:week|year)|dow|(?:is )?holiday", whole=True)
 
@@ -112,7 +116,7 @@ TEMPERATURE_UNITS = {
 }
 TOTAL = Meaning(
     r"^(?:(?:sub|grand )?totale?s?|sum|summe|gesamt\w*|somme|totaal|average|avg|mean|"
-    "min(?:imum)?|max(?:imum)?|count|合計)"
+    "min(?:imum)?|max(?:imum)?|peak|count|合計)"
 )
 
 NATIVE_WORDS = (

@@ -68,7 +68,8 @@ def decimal_mark(table: Table, columns: Sequence[int], stated: str | None, notes
         either = cells.filter(to_arrow(matches(cells, _EITHER)))
         mark = _proven(cells)
         if mark is None and len(either):
-            mark = _proven(pa.concat_arrays(_numeric(table, sampled))) or _by_small_values(cells, either)
+            mark = None if table.verbatim else _proven(pa.concat_arrays(_numeric(table, sampled)))
+            mark = mark or (None if table.prefers_point else _by_small_values(cells, either))
             if mark is None and not table.prefers_point:
                 raise FileError(
                     f"{table.source}: the mark in {shown(either[0].as_py())} may be a decimal or a thousands mark; "

@@ -63,7 +63,7 @@ def elapsed_periods(
     """Which rows count the time since midnight, and the length of each row's day.
 
     When the clocks change, some publishers count on (1 to 46, or 1 to 50). Others label periods by the wall clock, and
-    so leave out or repeat an hour's numbers. Each meter's day shows which.
+    so leave out or repeat an hour's numbers. Each meter's day shows which. `periods` may be renumbered.
     """
     calendar, codes = np.unique(days, return_inverse=True)
     midnights = zones.instants(calendar * DAY, zone)[0]
@@ -72,8 +72,19 @@ def elapsed_periods(
     changing = np.flatnonzero(lengths != DAY)
     for group in groups(meters[changing].astype(np.int64) * len(calendar) + codes[changing]):
         rows = changing[group]
+        if step == HOUR and _repeats_another_hour(int(days[rows[0]]), periods[rows], zone):
+            periods[rows] = np.arange(len(rows))
         elapsed[rows] = _counts_on(int(days[rows[0]]), periods[rows], step, load[rows], int(lengths[rows[0]]), zone)
     return elapsed, lengths
+
+
+def _repeats_another_hour(day: int, hours: Ints, zone: tzinfo) -> bool:
+    """Whether 25 hours stand in order, but the number written twice (2, 2A) is not that of the repeated hour."""
+    steps = np.diff(hours)
+    if len(hours) != 25 or hours[0] or sorted(steps.tolist()) != [0] + [1] * 23:
+        return False
+    before, after = zones.instants(day * DAY + hours[1:][steps == 0] * HOUR, zone)
+    return bool(before[0] == after[0] and hours[steps.argmin()] < 4)
 
 
 def _counts_on(day: int, periods: Ints, step: int, load: Floats, length: int, zone: tzinfo) -> bool:

@@ -121,7 +121,7 @@ class Placer:
     def _stamped(self, times: Times, rows: Ints, meters: Ints, offsets: Ints) -> tuple[Ints, Ints | None]:
         """The local start of each entry, and its length if the stamp marked its end."""
         is_local = offsets == _NO_OFFSET
-        if is_local.all():
+        if is_local.all() and not self.columns.slots:
             times.seconds = _midnights_as_24(times, meters)
         wall = times.days.astype(np.int64) * DAY + times.seconds
         if times.are_ranges:
@@ -188,7 +188,9 @@ class Placer:
                     (periods[1:-1] == 24) & (periods[:-2] < 3) & (periods[2:] == periods[:-2] + 1)
                 )
                 starts[repeats], passes[repeats] = starts[repeats - 1], SECOND
-            elapsed, lengths = elapsed_periods(times.days, starts // step, step, meters, load, clock)
+            periods = starts // step
+            elapsed, lengths = elapsed_periods(times.days, periods, step, meters, load, clock)
+            starts = periods * step
             offsets[elapsed] = midnights[elapsed] - zones.instants(midnights[elapsed], clock)[0]
             exists &= starts < np.where(elapsed, lengths, DAY)
             if (beyond := ~exists & (np.nan_to_num(load) != 0)).any():
@@ -220,7 +222,8 @@ def interval_lengths(ends: Ints) -> Ints:
         values, counts = np.unique(gaps, return_counts=True)
         return np.full(len(ends), values[counts.argmax()])
     newest = np.searchsorted(settled, np.arange(-1, len(gaps)), "right") - 1
-    return np.take(gaps, settled[newest.clip(0)])
+    lengths: Ints = gaps[settled[newest.clip(0)]]
+    return lengths
 
 
 def _midnights_as_24(times: Times, meters: Ints) -> Ints:
@@ -231,7 +234,6 @@ def _midnights_as_24(times: Times, meters: Ints) -> Ints:
     seconds, days = times.seconds[order], times.days[order]
     midnights = 1 + np.flatnonzero((seconds[1:] == 0) & (np.diff(meters[order]) == 0))
     closing = (days[midnights] == days[midnights - 1]) & (seconds[midnights - 1] >= DAY - HOUR)
-    rising = (np.diff(seconds) > 0).mean() if len(seconds) > 1 else 0
-    if not closing.any() or closing.mean() < 0.9 or rising < 0.8:
+    if not closing.any() or closing.mean() < 0.9 or (np.diff(seconds) < 0).sum() > 2 * len(midnights) + 0.1 * len(days):
         return times.seconds
     return np.where(times.seconds == 0, DAY, times.seconds)

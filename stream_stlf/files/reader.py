@@ -2,7 +2,9 @@
 
 import os
 import re
+import unicodedata
 import warnings
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -26,7 +28,7 @@ from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.values import MINUTE
 
 _DEFAULTS = FileSettings()
-_EXTENSIONS = r"(?i)(\.(csv|tsv|tab|txt|dat|xls[xm]?|ods|parquet|pq|(nd)?jsonl?|gz|bz2|xz|zst|zip|tar|tgz))+$"
+_EXTENSIONS = r"(?i)(\.(csv|tsv|tab|txt|dat|xls[xm]?|parquet|pq|(nd)?jsonl?|gz|bz2|xz|zst|zip|tar|tgz))+$"
 
 
 def read_histories(
@@ -64,6 +66,8 @@ def read_histories(
     histories = _with_loads(histories, parts[0].source, notes)
     if not settings.cumulative and all(map(_only_rises, histories)):
         notes.infer("the loads never fall: a register needs --cumulative")
+    if alike := _alike([history.meter for history in histories]):
+        notes.infer(f"{listed(alike, 4)} as different meters")
     if forecasts:
         histories = attach(histories, forecasts, notes)
     pa.default_memory_pool().release_unused()
@@ -151,6 +155,13 @@ def _with_loads(histories: list[History], source: str, notes: Notes) -> list[His
         raise FileError(f"{source}: holds no loads; if they are in another column, give --load-column")
     notes.skip(len(empty), "meter| without loads", listed(empty, 3))
     return kept
+
+
+def _alike(ids: list[str]) -> list[str]:
+    """Ids that differ only in letter case or closing marks, as slips of the hand do."""
+    keys = [unicodedata.normalize("NFKC", each).casefold().strip(" .,") for each in ids]
+    counts = Counter(keys)
+    return [each for each, key in zip(ids, keys, strict=True) if counts[key] > 1]
 
 
 def _only_rises(history: History) -> bool:

@@ -189,7 +189,7 @@ def _add_numbers(times: Times, table: Table, columns: TimeColumns) -> None:
         cells = table.trimmed(column)
         if matches(cells, r"^\d+ ?[ABXabx*]$").any():
             _add_markers(times, pc.utf8_upper(replaced(cells, r"^\d+ ?([ABXabx*])$|^.*$", r"\1")), False)
-        values = _decimals(replaced(cells, r"^(\d+) ?[ABXabx*]$", r"\1"))
+        values = _decimals(replaced(cells, r"^(\d+)(?::00| ?[ABXabx*])$", r"\1"))
         fine = (values >= low) & (values <= high) & (values == np.floor(values))
         times.valid &= fine
         return np.where(fine, values, low).astype(np.int32)
@@ -216,8 +216,9 @@ def _add_markers(times: Times, cells: Texts, is_flag: bool) -> None:
 def _fits(days: Ints, times: Times, zone: tzinfo | None) -> bool:
     """Whether the zone goes by each of the rows' markers (EST, EDT) on the days where they stand."""
     for code, marker in enumerate(times.markers):
-        if zone and zones.is_abbreviation(marker):
+        if zone and zones.is_abbreviation(marker) and marker != "Z":
             for day in np.unique(days[(times.marker_codes == code) & (days > 0)]).tolist():
-                if marker not in zones.abbreviations(zone, [(day - 1) * DAY, (day + 2) * DAY]):
+                midnights = zones.instants(np.array([day, day + 1]) * DAY, zone)[0]
+                if marker not in zones.abbreviations(zone, midnights.tolist()):
                     return False
     return True

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 from stream_stlf.exceptions import FileError
 from stream_stlf.files import names
 from stream_stlf.files.arrays import Mask, is_empty, matches, text, to_arrow, to_numpy
+from stream_stlf.files.header import time_position
 from stream_stlf.files.layout import Layout
 from stream_stlf.files.notes import Notes, shown
 from stream_stlf.files.numbers import is_number
@@ -17,6 +18,7 @@ from stream_stlf.settings.values import HOUR
 
 _MOST_EXAMINED = 20_000
 _LONGEST_FOOTER = 100
+_ROWS_COMPARED = 100_000
 
 
 def without_blank_rows(table: Table) -> Table:
@@ -45,8 +47,15 @@ def without_footer(table: Table, notes: Notes) -> Table:
     """Drops closing lines of prose or totals. A last row that is only cut short or misspelled stays, as damage."""
     if table.verbatim:
         return table
-    end = len(table)
-    while end > max(1, len(table) - _LONGEST_FOOTER) and _is_footer(table, end - 1):
+    end, earliest = len(table), max(1, len(table) - _LONGEST_FOOTER)
+    # Whatever stands apart below the table, and has no time, is a footer.
+    for row in range(end - 1, earliest - 1, -1):
+        cells = table.row(row)
+        if time_position(cells) or re.match(r"\d", cells[0]) or _starts_like_others(table, row, cells[0]):
+            break
+        if table.lines[row] > table.lines[row - 1] + 1:
+            end = row
+    while end > earliest and _is_footer(table, end - 1):
         end -= 1
     if end == len(table):
         return table
@@ -57,42 +66,41 @@ def without_footer(table: Table, notes: Notes) -> Table:
 def _is_footer(table: Table, row: int) -> bool:
     cells = table.row(row)
     filled = [cell for cell in cells if cell]
-    has_time = any(map(split_stamp, filled))
-    if not filled or (re.match(r"[-+]?\d", filled[0]) and not re.fullmatch(r"\(?\d+ (rows?|records?)\b.*", filled[0])):
+    if not filled or _starts_like_others(table, row, cells[0]):
         return False
-    if not has_time and any(map(names.TOTAL, filled[:3])) and not _starts_like_others(table, row, cells[0]):
-        return True
+    if re.match(r"[-+]?\d", filled[0]):
+        return bool(re.match(r"\d+ (rows?|records?)\b", filled[0]))
+    has_time = any(map(split_stamp, filled))
     is_short = table.widths is not None and table.widths[row] < len(cells)
     has_reading = any(map(is_number, filled)) and (has_time or not is_short)
-    return not has_reading and not _starts_like_others(table, row, cells[0])
+    return not has_reading or (not has_time and any(map(names.TOTAL, filled[:3])))
 
 
 def _starts_like_others(table: Table, row: int, first: str) -> bool:
-    earlier = pc.utf8_trim_whitespace(table.columns[0][max(0, row - 100_000) : row])
-    return (
-        bool(first) and to_numpy(pc.starts_with(earlier, first)).sum() + 3 * (row < 4 and first == table.cell(0, 0)) > 2
-    )
+    """Whether a row's first cell is, or begins, that of the rows above, as a meter's id would."""
+    above = pc.utf8_trim_whitespace(table.columns[0][max(0, row - _ROWS_COMPARED) : row])
+    return bool(first) and int(to_numpy(pc.starts_with(above, first)).sum()) >= min(3, row)
 
 
 def passed_over(table: Table, layout: Layout, suspect: Mask, notes: Notes) -> Mask:
     """Of the `suspect` rows, which have no readable time, those that are not damage."""
-    harmless = np.zeros(len(table), np.bool_)
     if not suspect.any() or table.verbatim:
-        return harmless
-    harmless = suspect & matches(table.columns[0], r"^\s*#") & ~matches(table.columns[layout.time.date[0]], r"^\s*\d")
-    notes.skip(int(harmless.sum()), "comment line")
+        return np.zeros(len(table), np.bool_)
     stamp = layout.time.date[0]
-    wordy = suspect & ~harmless & ~matches(table.columns[stamp], r"^\s*\d")
+    numbered = [matches(table.columns[column], r"^\s*\d") for column in layout.time.main()]
+    harmless = suspect & ~numbered[0] & matches(table.columns[0], r"^\s*#")
+    notes.skip(int(harmless.sum()), "comment line")
+    wordy = suspect & ~harmless & ~np.all(numbered, axis=0)
     for row in np.flatnonzero(wordy)[:_MOST_EXAMINED].tolist():
-        cells = table.row(row)
-        if table.has_header and all(
-            name.startswith(" ".join(cell.split())) and (cell or not name)
-            for name, cell in zip(table.names, cells, strict=True)
-        ):
+        cells = [" ".join(cell.split()) for cell in table.row(row)]
+        if all(cell in (name, name.rpartition(" (")[0] or name) for name, cell in zip(table.names, cells, strict=True)):
             notes.skip(1, "repeated header")
-        elif table.names[stamp] in cells and table.names[stamp]:
+            if row and wordy[row - 1] and not harmless[row - 1] and not any(table.row(row - 1)[1:]):
+                harmless[row - 1] = True
+                notes.skip(1, "title line")
+        elif table.names[stamp] and table.names[stamp] in cells:
             raise FileError(f"{table.place(row)}: a second table starts, with other columns; save it as its own file")
-        elif names.TOTAL(cells[stamp]) or any(names.TOTAL(cells[column]) for column in layout.time.main()):
+        elif any(names.TOTAL(cells[column]) for column in layout.time.main()):
             notes.skip(1, "row| of totals")
         else:
             continue
@@ -101,7 +109,7 @@ def passed_over(table: Table, layout: Layout, suspect: Mask, notes: Notes) -> Ma
 
 
 def misshapen(table: Table, layout: Layout) -> Mask:
-    """Rows with too many cells, or too few. A writer may leave off cells that are empty, but only usually empty ones."""
+    """Rows with too many cells, or too few. Only cells that are usually empty may be left off."""
     if table.widths is None:
         return np.zeros(len(table), np.bool_)
     needed = len(table.names)

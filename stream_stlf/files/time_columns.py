@@ -3,10 +3,15 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field
+from datetime import UTC, timezone
 from enum import Enum, auto
+from typing import NamedTuple
+
+import pyarrow.compute as pc
 
 from stream_stlf.exceptions import FileError
 from stream_stlf.files import names, zones
+from stream_stlf.files.arrays import matches
 from stream_stlf.files.notes import listed, shown
 from stream_stlf.files.numbers import is_missing, is_number
 from stream_stlf.files.spellings import Clock, clock, clocks, split_stamp
@@ -15,6 +20,8 @@ from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.values import DAY, HOUR
 
 PERIODS_A_DAY = {24: HOUR, 48: HOUR // 2, 96: HOUR // 4, 144: HOUR // 6, 288: HOUR // 12}
+_UNKNOWN_ZONE = 3
+_SERIAL = r"[2-7]\d{4}([.,]\d+)?"
 _ID_NAMES = (names.METER, names.PLACE, names.ANY_ID)
 
 
@@ -57,7 +64,12 @@ class TimeColumns:
 
 
 def kinds(table: Table) -> list[Kind]:
-    return [_kind(name, sample, table.has_header) for name, sample in zip(table.names, table.samples, strict=True)]
+    found = [_kind(name, sample, table.has_header) for name, sample in zip(table.names, table.samples, strict=True)]
+    dated = [column for column, kind in enumerate(found) if kind in (Kind.STAMP, Kind.DATE)]
+    # Loads of 20,000 to 80,000 look like a spreadsheet's serial days, which are therefore the last resort.
+    serial = [column for column in dated if any(re.fullmatch(_SERIAL, cell) for cell in table.samples[column])]
+    plain = serial if len(serial) < len(dated) else [each for each in serial[1:] if not names.END(table.names[each])]
+    return [Kind.NUMBER if column in plain else kind for column, kind in enumerate(found)]
 
 
 def _kind(name: str, sample: list[str], has_header: bool) -> Kind:
@@ -90,7 +102,7 @@ def _numeric_kind(cells: list[str], name: str, is_time: bool, is_nameless: bool)
             return Kind.DATE
         if mostly(r"(\d{9,10}|\d{12,14}|\d{16}|\d{19})([.,]\d+)?|\d[.,]\d+[eE]\+?(0?9|1\d)|\d{8} \d+"):
             return Kind.STAMP
-    if is_time and not names.PERIOD(name) and mostly(r"[2-7]\d{4}([.,]\d+)?"):
+    if is_time and not names.PERIOD(name) and mostly(_SERIAL):
         return Kind.DATE if all(re.fullmatch(r"\d+([.,]0*)?", cell) for cell in cells) else Kind.STAMP
     return Kind.NUMBER
 
@@ -138,30 +150,42 @@ def _dates(table: Table, kind: list[Kind], free: list[int], settings: FileSettin
     ranks = {column: _rank(table, column, kind[column], settings) for column in dated}
     best = [column for column in dated if ranks[column] == min(ranks.values())]
     # Columns that each state their zone are taken for the same instants, spelled for different readers.
-    if ranks[best[0]][4] and len({tuple(table.samples[column]) for column in best}) > 1:
+    if ranks[best[0]].zone_doubt == _UNKNOWN_ZONE and len({tuple(table.samples[column]) for column in best}) > 1:
         raise FileError(
             f"{table.source}: {listed(table.names[column] for column in best)} could each hold the stamps; "
             "choose one with --time-column"
         )
-    is_among_several = (
-        sum(kind[column] == kind[best[0]] and ranks[column][:4] == ranks[best[0]][:4] for column in dated) > 1
-    )
-    return TimeColumns(best[:1], trust_heading=is_among_several)
+    rivals = [column for column in dated if kind[column] == kind[best[0]] and not ranks[column].is_bookkeeping]
+    return TimeColumns(best[:1], trust_heading=len({ranks[column].zone_doubt for column in rivals}) > 1)
 
 
-def _rank(table: Table, column: int, kind: Kind, settings: FileSettings) -> tuple[bool, ...]:
-    """Lower is better: the time of the reading itself, with its time of day, at the wanted end, in a known zone."""
+class _Rank(NamedTuple):
+    """How badly a column would serve for the stamps, by the gravest fault first."""
+
+    is_bookkeeping: bool
+    is_constant: bool
+    lacks_time: bool
+    contradicts_flag: bool
+    zone_doubt: int
+    is_end: bool
+    has_other_name: bool
+
+
+def _rank(table: Table, column: int, kind: Kind, settings: FileSettings) -> _Rank:
     name, sample = table.names[column], table.samples[column]
     times = [clock(stamp[1]) for cell in sample[:5] if (stamp := split_stamp(cell))]
-    has_offset = any(time and time.marker for time in times) or (kind == Kind.STAMP and not times)
     stated = zones.stated_zone(name)
-    return (
+    if any(time and time.marker for time in times) or (kind == Kind.STAMP and not times):
+        doubt = 0
+    else:
+        doubt = 1 if stated is UTC else 2 if isinstance(stated, timezone) else _UNKNOWN_ZONE
+    return _Rank(
         names.BOOKKEEPING(name),
         len(set(sample)) == 1 and kind == Kind.STAMP,
         kind != Kind.STAMP,
-        says_end(name) != (settings.stamps == "end"),
-        not has_offset and not (stated and not isinstance(stated, str) and stated.utcoffset(None) is not None),
-        not has_offset,
+        settings.stamps is not None and says_end(name) != (settings.stamps == "end"),
+        doubt,
+        says_end(name),
         name.casefold() != "timestamp",
     )
 
@@ -185,6 +209,8 @@ def _add_time_of_day(
         return
     time.clock = wanted_end([column for column in free if kind[column] == Kind.CLOCK])
     if time.clock is not None:
+        if (settings.stamps == "end" or says_end(table.names[time.clock])) and _counts_hours(table, time.clock):
+            time.hour, time.clock = time.clock, None
         return
     hours = [column for column in named(names.HOUR) if not names.PERIOD(table.names[column])]
     time.hour, time.period = wanted_end(hours), next(iter(named(names.PERIOD)), None)
@@ -200,6 +226,13 @@ def _add_time_of_day(
             time.clock = others[0]
     if is_given and (unused := set(free) - set(time.main())):
         raise FileError(f"{table.source}: cannot use {shown(table.names[min(unused)])} of --time-column as a time")
+
+
+def _counts_hours(table: Table, column: int) -> bool:
+    """Whether times like 01:00 to 24:00 are hours by number, which may run to 23:00 or 25:00 as the clocks change."""
+    cells = pc.unique(table.trimmed(column))
+    hours = int(matches(cells, r"^(?:0?[1-9]|[12]\d):00$").sum())
+    return hours >= 23 and hours == matches(cells, r"^\d").sum()
 
 
 def period_length(count: int) -> int | None:

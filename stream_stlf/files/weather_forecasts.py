@@ -84,7 +84,7 @@ def _collect(part: Entries, forecasts: dict[str, dict[int, _Points]]) -> None:
     known = np.flatnonzero(np.isfinite(values).any(axis=1))
     for group in groups((part.meters[known].astype(np.int64) << 34) + part.issued[known]):
         rows = known[group]
-        issued = max(0, int(part.issued[rows[0]]))
+        issued = int(part.issued[rows[0]])
         points = forecasts.setdefault(part.ids[part.meters[rows[0]]], {}).setdefault(issued, {})
         points.update(zip(part.stamps[rows].tolist(), map(tuple, values[rows].tolist()), strict=True))
         place = f"{part.source}, {part.line_word} {part.lines[rows[0]]}"

@@ -18,6 +18,7 @@ from stream_stlf.files.table import NoTableError, Table
 from stream_stlf.settings.files import FileSettings
 
 _FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Za-z]+)(\d+)["'][^>]*(?<!/)>""")
+_SHARED_TEXT = re.compile(rb"""t=["']s["'][^>]*>\s*<(?:\w+:)?v>(\d{1,9})<""")
 _LIKE_THOUSANDS = re.compile(r"-?\d{1,3}\.\d{3}")
 
 
@@ -40,6 +41,11 @@ def read_workbook(source: str, data: bytes, settings: FileSettings, notes: Notes
         raise FileError(f"{source}: the workbook has a password; save a copy without one") from None
     except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError) as error:
         raise FileError(f"{source}: not a workbook that can be read ({error})") from None
+    except BaseException as error:
+        # The parser is written in Rust, whose panics arrive as a class that cannot be imported.
+        if type(error).__name__ != "PanicException":
+            raise
+        raise FileError(f"{source}: the workbook is damaged") from None
     if not tables:
         raise NoTableError(
             f"{source}: found no table of times and loads; if there is one, give --sheet and --header-line"
@@ -63,12 +69,17 @@ def _sheet_names(source: str, book: CalamineWorkbook, wanted: str | None) -> lis
 
 
 def _check_extent(source: str, data: bytes) -> None:
-    """A sheet is loaded as a full rectangle, so one far cell in a tiny file could ask for all the memory."""
+    """A sheet is loaded as a full rectangle, with a copy of a shared text in each cell that uses it.
+
+    So one far cell, or one long text, in a tiny file could ask for all the memory.
+    """
     if not data.startswith(b"PK"):
         return
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        shared = [name for name in archive.namelist() if name.lower() == "xl/sharedstrings.xml"]
+        lengths = [len(entry) for name in shared for entry in re.split(rb"</(?:\w+:)?si>", archive.read(name))]
         for member in archive.infolist():
-            rows = columns = 0
+            rows = columns = copied = 0
             with archive.open(member) as stream:
                 tail = b""
                 while block := stream.read(1 << 22):
@@ -76,7 +87,11 @@ def _check_extent(source: str, data: bytes) -> None:
                         letters, numbers = map(set, zip(*cells, strict=True))
                         rows = max(rows, *(int(number[:12]) for number in numbers))
                         columns = max(columns, *map(_column_number, letters))
+                    copied += sum(
+                        lengths[each] for each in map(int, _SHARED_TEXT.findall(block)) if each < len(lengths)
+                    )
                     limits.check(source, rows * columns, limits.MAX_SHEET_CELLS, "cells in a sheet")
+                    limits.check(source, copied, limits.MAX_BYTES, "bytes, unpacked")
                     tail = block[-200:]
 
 

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 
 from stream_stlf.files.arrays import Ints
+from stream_stlf.files.names import words
 from stream_stlf.settings.values import DAY, HOUR, MINUTE
 
 _HOURS_EAST = {
@@ -76,7 +77,7 @@ def stated_zone(name: str) -> tzinfo | str | None:
         east := offset(match[1])
     ) is not None:
         return timezone(timedelta(seconds=east))
-    spaced = " ".join(re.findall("[A-Z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).upper()))
+    spaced = " ".join(re.findall("[A-Z]+", words(name).upper()))
     for pattern, key in _PREVAILING.items():
         if re.search(rf"\b(?:{pattern})\b", spaced):
             return ZoneInfo(key)
@@ -101,7 +102,7 @@ def is_abbreviation(word: str) -> bool:
 
 def offset(marker: str) -> int | None:
     """Seconds east of UTC, of a marker like `+05:30` or `UTC-5`."""
-    match = re.fullmatch(r"(?:UTC|GMT)? ?([+-]?)(\d\d?)(?::?([0-5]\d))?", marker)
+    match = re.fullmatch(r"(?:UTC|GMT)? ?([+-]?)(\d\d?)(?::?([0-5]\d))?", re.sub(r"\.0+$", "", marker))
     if not match or int(match[2]) > 14:
         return None
     return (int(match[2]) * HOUR + int(match[3] or 0) * MINUTE) * (-1 if match[1] == "-" else 1)

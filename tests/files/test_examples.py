@@ -1,0 +1,95 @@
+"""One small made-up file of each kind. The expected readings are worked out from the files."""
+
+import csv
+import math
+from pathlib import Path
+
+import pytest
+
+from stream_stlf.messages import format_stamp
+from tests.files.reading import series, utc
+
+EXAMPLES = Path(__file__).parent / "examples"
+TWO = series("2024-03-05 10:00", [1.5, 2.5])
+CASES = {
+    "tabs_named_xls.xls": ({}, {"A": TWO}),
+    "utf16.txt": ({"clock": "Europe/Berlin"}, {"Süd": TWO}),
+    "cp1252.csv": ({"clock": "Europe/Berlin"}, {"Süd": series("2024-03-05 10:00", [1001.5, 2.5])}),
+    "cp932.csv": ({"clock": "Asia/Tokyo"}, {"cp932": series("2024-03-05 10:00", [3100, 3050])}),
+    "titles_and_footer.csv": ({"clock": "UTC"}, {"titles_and_footer": TWO}),
+    "missing.csv": ({}, {"missing": TWO}),
+    "no_header.csv": ({}, {"A": TWO}),
+    "wide.csv": ({"wide": True, "clock": "UTC"}, {"North": TWO, "South": series("2024-03-05 10:00", [10, 20])}),
+    "day_rows_numbered.csv": ({"clock": "-05:00"}, {"7": series("2024-03-05 05:00", range(1, 49))}),
+    "day_rows_end_times.csv": (
+        {"clock": "+10:00", "where": "Category=general"},
+        {"7": series("2024-03-14 14:00", range(1, 49), 30)},
+    ),
+    "day_rows_clock_change.csv": ({"clock": "Europe/London"}, {"7": series("2024-10-25 23:00", range(1, 147), 30)}),
+    "date_and_time_apart.csv": ({"timezone": "UTC"}, {"date_and_time_apart": TWO}),
+    "settlement_periods.csv": (
+        {"clock": "Europe/London"},
+        {"settlement_periods": series("2024-03-30 00:00", range(1, 95), 30)},
+    ),
+    "hours_1_to_24.csv": (
+        {"clock": "-05:00", "load_column": "home demand"},
+        {"hours_1_to_24": series("2024-03-05 05:00", range(1, 25))},
+    ),
+    "forecast_beside_actual.csv": ({}, {"forecast_beside_actual": TWO}),
+    "utc_beside_local.csv": ({"clock": "America/Chicago"}, {"A": series("2024-03-15 10:00", [1500, 2500])}),
+    "ranges.csv": ({}, {"ranges": series("2024-10-26 23:00", [1, 2, 3, 4])}),
+    "hour_ending.csv": (
+        {"clock": "America/Chicago", "date_order": "mdy"},
+        {"hour_ending": series("2024-11-03 04:00", [1, 2, 3, 4, 5])},
+    ),
+    "zone_column.csv": ({"clock": "America/New_York"}, {"A": series("2024-11-03 05:00", [1, 2, 3])}),
+    "skipped_hour.csv": ({"timezone": "Europe/Paris"}, {"skipped_hour": series("2024-03-31 00:00", [1, 2])}),
+    "epoch.csv": ({}, {"A": TWO}),
+    "register.csv": ({"cumulative": True}, {"sensor.energy": TWO}),
+    "fahrenheit.csv": ({}, {"fahrenheit": TWO}),
+    "messages.jsonl": ({}, {"A": TWO}),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_each_kind_of_file_gives_its_readings(read, name):
+    settings, expected = CASES[name]
+    assert read(EXAMPLES / name, **settings).meters == expected
+
+
+def test_nem12_is_refused_by_name(refusal):
+    assert "NEM12 is not a supported format" in refusal(EXAMPLES / "nem12.csv")
+
+
+def test_fahrenheit_becomes_celsius(read):
+    (history,) = read(EXAMPLES / "fahrenheit.csv").histories
+    assert {name: values.tolist() for name, values in history.weather.items()} == {"temperature": [0, 10]}
+
+
+def test_a_weather_message_is_issued_at_the_newest_reading_unless_it_says_when(read):
+    (history,) = read(EXAMPLES / "messages.jsonl").histories
+    assert [(issued, each.stamps, each.points[0][0]) for issued, each in history.weather_forecasts] == [
+        (utc("2024-03-05 10:00"), (utc("2024-03-05 12:00"),), 4),
+        (utc("2024-03-05 11:30"), (utc("2024-03-05 13:00"),), 5),
+    ]
+
+
+def test_the_summary_says_what_was_inferred_and_skipped(read):
+    assert read(EXAMPLES / "titles_and_footer.csv", clock="UTC").summary == (
+        "read 2 readings of 1 meter, 2024-03-05T10:00:00Z to 2024-03-05T11:00:00Z, every 60m; "
+        "timestamp from 'DATE TIME'; load from 'Demand (kW)'; clock UTC; meter named 'titles_and_footer' (--meter-id); "
+        "skipped 3 title lines, 2 footer lines (from line 10)"
+    )
+
+
+def test_publishers_files_give_their_known_totals(read, data):
+    cases = list(csv.DictReader((data / "exports/expected.csv").read_text().splitlines()))
+    assert cases
+    for case in cases:
+        flags = [flag.replace("=", " ").split() for flag in case["flags"].split("--")[1:]]
+        settings = {flag[0].replace("-", "_"): flag[1] if flag[1:] else True for flag in flags}
+        meters = read(data / "exports" / case["file"], **settings).meters
+        stamps, loads = zip(*(reading for readings in meters.values() for reading in readings), strict=True)
+        assert (len(meters), len(loads)) == (int(case["meters"]), int(case["readings"])), case["file"]
+        assert (format_stamp(min(stamps)), format_stamp(max(stamps))) == (case["first"], case["last"])
+        assert math.fsum(loads) == pytest.approx(float(case["load_sum"]), rel=1e-6)

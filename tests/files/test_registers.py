@@ -1,0 +1,40 @@
+import itertools
+
+import pytest
+
+from tests.files.reading import hourly, series
+
+
+@pytest.mark.parametrize(
+    ("register", "loads"),
+    [
+        ([123456.1, 123456.3, 123456.3, 123457], [0.2, 0, 0.7]),
+        ([100, 102, 105, 1, 3], [2, 3, None, 2]),
+        ([99997, 99999, 1, 4], [2, None, 3]),
+        ([100, 102, "", 109, 110, 112], [2, None, None, 1, 2]),
+        ([100, 102, 0, 0, 107, 109], [2, None, 0, None, 2]),
+        ([100, 102, 9999, 105, 107], [2, None, None, 2]),
+    ],
+    ids=["exact", "reset", "rollover", "gap", "dropout", "spike"],
+)
+def test_an_interval_has_a_load_only_if_its_energy_is_known(read, register, loads):
+    assert read(hourly(*register), cumulative=True).readings == series("2024-03-05 00:00", loads)
+
+
+def test_a_register_is_read_at_its_stamp_whichever_end_that_marks(read):
+    assert read(hourly(1, 3, 6), cumulative=True, stamps="end").readings == series("2024-03-05 00:00", [2, 3])
+
+
+def test_a_register_runs_on_from_file_to_file(read):
+    assert read(hourly("", "", 6, 10), hourly(1, 3), cumulative=True).loads == [2, 3, 4]
+
+
+def test_an_irregular_register_is_shared_out_over_even_intervals(read):
+    minutes = [0, 4, 13, 20, 37, 41, 59]
+    text = "time,total\n" + "".join(f"2024-03-05T00:{minute:02}Z,{500 + 2 * minute}\n" for minute in minutes)
+    assert read(text, cumulative=True).readings == series("2024-03-05 00:00", [30, 30, 30], 15)
+
+
+def test_the_flag_is_questioned_where_the_values_disagree_with_it(read, refusal):
+    assert "leave out --cumulative" in refusal(hourly(*[5, 3] * 10), cumulative=True)
+    assert "--cumulative" in read(hourly(*itertools.accumulate([1, 2] * 30))).summary
