@@ -9,8 +9,14 @@ from stream_stlf.settings.group import refuse_unknown
 MODELS = {
     "naive": "naive.Naive",
     "burg": "burg.Burg",
+    "durbin": "durbin.Durbin",
     "arima": "arima.Arima",
     "pnarima": "pnarima.Pnarima",
+    "window-mlp": "window_mlp.WindowMlp",
+    "hybrid": "hybrid.Hybrid",
+    "bsm": "bsm.Bsm",
+    "bsm-linear": "bsm.BsmLinear",
+    "bsm-mlp": "bsm.BsmMlp",
     "regression": "regression.Regression",
 }
 

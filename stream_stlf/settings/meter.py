@@ -9,6 +9,7 @@ import msgspec
 from stream_stlf.exceptions import SettingsError
 from stream_stlf.settings.group import Group, about, refuse_unknown
 from stream_stlf.settings.models import ArimaSettings, BurgSettings, PnarimaSettings, RegressionSettings
+from stream_stlf.settings.paper_models import BsmSettings, DurbinSettings, HybridSettings, WindowMlpSettings
 from stream_stlf.settings.values import DAY, MINUTE, WEEK, seconds, zone
 
 INTERVALS = (15 * MINUTE, 30 * MINUTE, 60 * MINUTE)
@@ -47,6 +48,10 @@ class MeterSettings(Group, frozen=True, kw_only=True):
     arima: ArimaSettings = ArimaSettings()
     pnarima: PnarimaSettings = PnarimaSettings()
     regression: RegressionSettings = RegressionSettings()
+    durbin: DurbinSettings = DurbinSettings()
+    window_mlp: WindowMlpSettings = WindowMlpSettings()
+    hybrid: HybridSettings = HybridSettings()
+    bsm: BsmSettings = BsmSettings()
 
     def __post_init__(self) -> None:
         zone(self.timezone or "UTC")

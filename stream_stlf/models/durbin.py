@@ -1,0 +1,166 @@
+"""ARMA by Durbin's method, on one daily series for each time of day: the rival in Baharudin and Kamel."""
+
+import numpy as np
+
+from stream_stlf.arrays import Doubles, Flags, Singles
+from stream_stlf.models.base import Model
+from stream_stlf.models.burg import DAYS_AHEAD, MIN_DAYS, burg, slot_series, step_slot, store_slot, unroll_slots
+from stream_stlf.models.kernels import add_scaled, copy_into, dot, inlined, kernel
+from stream_stlf.models.window import Window
+from stream_stlf.settings.meter import MeterSettings
+
+_SHRINK = 0.98
+
+
+class Durbin(Model):
+    """x[n] = Σ a[k]·x[n−1−k] + e[n] + Σ b[k]·e[n−1−k], refitted for a time of day at each of its readings.
+
+    It differs from `Burg` only in the model of a slot.
+    """
+
+    _fixed = ("ahead", "residuals")
+
+    def __init__(self, per_day: int, settings: MeterSettings) -> None:
+        super().__init__(per_day, settings)
+        self.options = options = settings.durbin.resolved()
+        self.history_days = options.days
+        self._structure = (options.max_ar, options.max_ma, options.long_order, 7 * options.weekly_difference)
+        self._corrected = options.correct_first_leads
+        self.ahead = np.full((DAYS_AHEAD, per_day), np.nan, np.float32)
+        self.residuals = np.zeros(3)
+
+    def learn(self, window: Window) -> None:
+        _learn(
+            window.load, window.flags, window.first, window.now,
+            self.history_days, *self._structure, self.ahead, self.residuals,
+        )  # fmt: skip
+
+    def forecast(self, window: Window, out: Singles) -> bool:
+        return unroll_slots(self.ahead, self.residuals, self._corrected, window.now, out)
+
+
+@kernel
+def durbin(series: Doubles, max_ar: int, max_ma: int, long_order: int, choose: bool) -> tuple[Doubles, Doubles]:
+    """The coefficients a and b of a stationary, invertible model, for a series without mean.
+
+    The residuals of a long autoregression stand in for e, which makes the model a linear regression. The orders are
+    the largest allowed or, if `choose`, those with the least corrected Akaike criterion.
+    """
+    shocks = innovations(series, burg(series, long_order, False), np.zeros(0))
+    start, size = max(max_ar, max_ma), max_ar + max_ma + 1
+    rows = len(series) - start
+    # The lags of x, the lags of e, and x itself.
+    columns = np.empty((size, rows))
+    for k in range(size):
+        source, lag = (series, k + 1) if k < max_ar else (shocks, k + 1 - max_ar) if k < size - 1 else (series, 0)
+        copy_into(columns[k], source[start - lag :])
+    moments = np.empty((size, size))
+    for i in range(size):
+        for j in range(i + 1):
+            moments[i, j] = moments[j, i] = dot(columns[i], columns[j])
+
+    total = moments[-1, -1]
+    best, best_ar, best_ma, best_criterion = np.zeros(size), 0, 0, np.inf
+    for p in range(max_ar + 1):
+        if p and not _sweep(moments, p - 1, total):
+            break
+        swept = moments.copy()
+        for q in range(min(max_ma, rows - p - 3) + 1):
+            if q and not _sweep(swept, max_ar + q - 1, total):
+                break
+            criterion = np.log(max(swept[-1, -1] / total, 1e-12)) + 2.0 * (p + q + 1) / (rows - p - q - 2)
+            if criterion < best_criterion or not choose:
+                best_ar, best_ma, best_criterion = p, q, criterion
+                copy_into(best, swept[:, -1])
+    autoregressive, moving_average = best[:best_ar], best[max_ar : max_ar + best_ma]
+    _stabilise(autoregressive, 1.0)
+    _stabilise(moving_average, -1.0)
+    return autoregressive, moving_average
+
+
+@kernel
+def innovations(series: Doubles, autoregressive: Doubles, moving_average: Doubles) -> Doubles:
+    """The one-step errors, with everything before the series taken as zero."""
+    errors = series.copy()
+    for k in range(len(autoregressive)):
+        add_scaled(errors[k + 1 :], -autoregressive[k], series)
+    for n in range(len(errors)):
+        for k in range(min(len(moving_average), n)):
+            errors[n] -= moving_average[k] * errors[n - 1 - k]
+    return errors
+
+
+@kernel
+def continuation(series: Doubles, autoregressive: Doubles, moving_average: Doubles, steps: int) -> Doubles:
+    """The next `steps` values, with future errors at zero."""
+    size, errors = len(series), innovations(series, autoregressive, moving_average)
+    path = np.zeros(size + steps)
+    copy_into(path[:size], series)
+    for n in range(size, len(path)):
+        for k in range(len(autoregressive)):
+            path[n] += autoregressive[k] * path[n - 1 - k]
+        for k in range(n - size, len(moving_average)):
+            path[n] += moving_average[k] * errors[n - 1 - k]
+    return path[size:]
+
+
+@inlined
+def _sweep(moments: Doubles, k: int, total: float) -> bool:
+    """Bring regressor k into the regression, unless it adds nothing to those that are in.
+
+    The last column then has their coefficients, and ends with the residual sum of squares.
+    """
+    pivot, row = moments[k, k], moments[k]
+    if not pivot > 1e-9 * total:
+        return False
+    for j in range(len(row)):
+        row[j] /= pivot
+    for i in range(len(moments)):
+        if i != k:
+            add_scaled(moments[i], -moments[i, k], row)
+    return True
+
+
+@kernel
+def _stabilise(coefficients: Doubles, sign: float) -> None:
+    """Least squares does not promise stability: push the roots of 1 − sign·Σ c·B^k out past the unit circle."""
+    reduced = np.empty(len(coefficients))
+    for _ in range(500):
+        for k in range(len(reduced)):
+            reduced[k] = sign * coefficients[k]
+        if _is_stable(reduced):
+            return
+        for k in range(len(coefficients)):
+            coefficients[k] *= _SHRINK ** (k + 1.0)
+    coefficients[:] = 0.0
+
+
+@inlined
+def _is_stable(coefficients: Doubles) -> bool:
+    """Levinson's recursion backwards, in place: every reflection must be below one in size."""
+    for order in range(len(coefficients), 0, -1):
+        reflection = coefficients[order - 1]
+        if not abs(reflection) < 1.0:
+            return False
+        for k in range(order // 2):
+            low, high = coefficients[k], coefficients[order - 2 - k]
+            coefficients[k] = (low + reflection * high) / (1.0 - reflection * reflection)
+            coefficients[order - 2 - k] = (high + reflection * low) / (1.0 - reflection * reflection)
+    return True
+
+
+@kernel
+def _learn(
+    load: Singles, flags: Flags, first: int, now: int, window_days: int,
+    max_ar: int, max_ma: int, long_order: int, season: int, ahead: Singles, residuals: Doubles,
+) -> None:  # fmt: skip
+    per_day = ahead.shape[1]
+    days = min(window_days, (now - first) // per_day + 1)
+    if days < MIN_DAYS or not step_slot(load, flags, now, ahead, residuals):
+        return
+    series, mean = slot_series(load, now, per_day, days, season)
+    most = len(series) // 4
+    autoregressive, moving_average = durbin(
+        series, min(max_ar, most), min(max_ma, most), min(long_order, len(series) // 3), True
+    )
+    store_slot(continuation(series, autoregressive, moving_average, DAYS_AHEAD), mean, load, now, season, ahead)

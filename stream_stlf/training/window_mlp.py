@@ -1,0 +1,22 @@
+"""Training the sliding-window network, with the paper's Table 1 settings."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from stream_stlf.models.base import Parameters
+from stream_stlf.models.window import Window
+from stream_stlf.models.window_mlp import WindowMlp
+from stream_stlf.training.levenberg_marquardt import Schedule
+from stream_stlf.training.network import fit_network, validation_days
+
+_MIN_DAYS = 7
+
+
+def fit(model: WindowMlp, window: Window, rng: np.random.Generator) -> Parameters | None:
+    width = model.options.window
+    rows = np.flatnonzero(window.observed()[width:])
+    if len(rows) < _MIN_DAYS * window.per_day:
+        return None
+    examples = sliding_window_view(window.loads(), width + 1)[rows]
+    validating, schedule = validation_days(rows // window.per_day), Schedule(model.options.epochs)
+    return {"weights": fit_network(model.sizes, examples[:, :-1], examples[:, -1:], validating, rng, schedule)}
