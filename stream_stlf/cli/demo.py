@@ -14,6 +14,7 @@ from stream_stlf.settings.meter import FleetSettings
 from stream_stlf.settings.service import HttpSettings
 from stream_stlf.settings.simulation import DemoSettings, GridSettings, PaceSettings
 from stream_stlf.settings.values import WEEK
+from stream_stlf.settings.web import WebSettings
 
 if TYPE_CHECKING:
     from stream_stlf.history import History
@@ -26,6 +27,7 @@ _WATCHABLE_SPEED = 1800
 def demo(
     settings: DemoSettings,
     http: HttpSettings,
+    web: WebSettings,
     fleet: FleetSettings,
     reading: FileSettings,
     files: Annotated[
@@ -55,7 +57,7 @@ def demo(
 
     start_log("warning")
     view = View(sum(map(len, histories)), synthetic=not files)
-    with system.demo(fleet, http.http, trainers) as running, view.watching(running):
+    with system.demo(fleet, http.http, web, trainers) as running, view.watching(running):
         on_stop_signal(running.stop.set)
         racing = takewhile(lambda record: record.time < warm, records(histories))
         finished = running.feed((record[1:] for record in racing), view.update)

@@ -7,11 +7,17 @@ from stream_stlf.cli.app import command
 from stream_stlf.settings.meter import FleetSettings
 from stream_stlf.settings.servers import KafkaSettings, RedisSettings
 from stream_stlf.settings.service import HttpSettings, WorkerSettings
+from stream_stlf.settings.web import WebSettings
 
 
 @command("run")
 def run(
-    kafka: KafkaSettings, redis: RedisSettings, http: HttpSettings, settings: WorkerSettings, fleet: FleetSettings
+    kafka: KafkaSettings,
+    redis: RedisSettings,
+    http: HttpSettings,
+    web: WebSettings,
+    settings: WorkerSettings,
+    fleet: FleetSettings,
 ) -> None:
     """Run a worker: readings from Kafka, forecasts and errors into Redis, metrics over HTTP."""
     for number in (signal.SIGTERM, signal.SIGINT):  # Until the worker runs there is nothing to save or to leave.
@@ -19,6 +25,6 @@ def run(
     from stream_stlf.service.running import on_stop_signal, prepared, start_log
 
     start_log(settings.log_level)
-    with prepared(kafka, redis, settings, fleet, http.http) as (worker, _server):
+    with prepared(kafka, redis, settings, fleet, http.http, web) as (worker, _server):
         on_stop_signal(worker.stopping.set)
         worker.run()

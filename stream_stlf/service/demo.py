@@ -15,6 +15,7 @@ from stream_stlf.service.worker import Worker
 from stream_stlf.settings.meter import FleetSettings
 from stream_stlf.settings.servers import KafkaSettings, RedisSettings
 from stream_stlf.settings.service import WorkerSettings
+from stream_stlf.settings.web import WebSettings
 
 Pairs = Iterable[tuple[bytes | None, bytes | None]]
 
@@ -67,13 +68,13 @@ class Demo:
 
 
 @contextmanager
-def demo(fleet: FleetSettings, http: str | None, trainers: int) -> Iterator[Demo]:
+def demo(fleet: FleetSettings, http: str | None, web: WebSettings, trainers: int) -> Iterator[Demo]:
     os.environ.pop("STLF_REDIS_PASSWORD", None)  # That one is for the user's own server.
     with embedded.broker() as broker, embedded.valkey() as valkey:
         kafka, redis = KafkaSettings(kafka=broker.address), RedisSettings(redis=f"redis://{valkey.address}")
         # Tansu holds a join for half the session. A simulated clock may well run ahead of the real one.
         settings = WorkerSettings(session_timeout="4s", max_ahead="99999d", trainers=trainers)
-        with prepared(kafka, redis, settings, fleet, http) as (worker, server):
+        with prepared(kafka, redis, settings, fleet, http, web) as (worker, server):
             running = Demo(worker, server, kafka, redis)
             try:
                 yield running

@@ -10,21 +10,28 @@ from contextlib import contextmanager
 from stream_stlf.engine.checks import check_settings, warm_up
 from stream_stlf.service.http import HttpServer
 from stream_stlf.service.metrics import WorkerMetrics
+from stream_stlf.service.web.site import mounted
 from stream_stlf.service.worker import Worker
 from stream_stlf.settings.meter import FleetSettings
 from stream_stlf.settings.servers import KafkaSettings, RedisSettings
 from stream_stlf.settings.service import WorkerSettings
+from stream_stlf.settings.web import WebSettings
 
 log = logging.getLogger(__name__)
 
 
 @contextmanager
 def prepared(
-    kafka: KafkaSettings, redis: RedisSettings, settings: WorkerSettings, fleet: FleetSettings, http: str | None
+    kafka: KafkaSettings,
+    redis: RedisSettings,
+    settings: WorkerSettings,
+    fleet: FleetSettings,
+    http: str | None,
+    web: WebSettings,
 ) -> Iterator[tuple[Worker, HttpServer]]:
     """A worker that only has to be `run`. Its probes answer while the kernels compile, which can take a minute."""
     check_settings(fleet)
-    with HttpServer(http, readiness=lambda: "starting") as server:
+    with HttpServer(http, readiness=lambda: "starting") as server, mounted(server, redis, web):
         worker = Worker(kafka, redis, settings, fleet)
         server.metrics = WorkerMetrics(worker).text
         log.info("serving HTTP on %s", server.url)

@@ -1,0 +1,144 @@
+// One meter: its headline figures, and the cards around the chart.
+import { bandOf, placeOf, showTimeline, stampOf } from "./timeline.js";
+
+const { el, byId, fill, table, tile } = Dom;
+const MEASURES = {
+  wape: ["WAPE", Format.percent],
+  mape: ["MAPE", Format.percent],
+  peak_mape: ["MAPE at peaks", Format.percent],
+  max_ape: ["Largest error", (value) => Format.percent(value, 1)],
+  mae: ["MAE", Format.load],
+  rmse: ["RMSE", Format.load],
+  r: ["Correlation R", (value) => Format.fixed(value, 3)],
+};
+const EVENTS = {
+  gap: "Gaps",
+  spike: "Spikes",
+  dropout: "Dropouts",
+  stuck: "Stuck",
+  level_change: "Level changes",
+  drift: "Drifts",
+  member_dropped: "Members dropped",
+};
+const NOTICES = {
+  warming: "This meter is still warming up: its forecast rests on little history.",
+  fallback: "This is a fallback forecast: the meter looks dead, or none of its learning models is usable.",
+};
+const RECENT_FLAGS = 4;
+
+byId("measure").append(...Object.entries(MEASURES).map(([value, [label]]) => el("option", { value }, label)));
+
+/** `history` is null if it could not be read; `problem` then says why. */
+export function showMeter(meter) {
+  const { forecast, history, problem } = meter;
+  const errors = meter.errors?.errors ?? {};
+  const clock = Clock.of(forecast.timezone);
+  const newest = clock.format(stampOf(forecast.origin), "{weekday} {day} {month} {year}, {time}");
+  fill("meter-name", forecast.meter);
+  fill("meter-status", el("span.pill", { "data-state": forecast.status }, forecast.status));
+  fill("meter-facts", `Read up to ${newest} · every ${forecast.interval_minutes} minutes · times in ${clock.name}`);
+  const notice = problem ? `The past week cannot be shown: ${problem}.` : NOTICES[forecast.status];
+  byId("notice").hidden = !notice;
+  fill("notice", notice);
+  fill("tiles", latestTile(history, clock), peakTile(forecast, clock), errorTiles(errors, forecast));
+  showTimeline(meter);
+  fill("peaks", peaks(forecast, clock));
+  byId("measure").onchange = () => fill("errors", errorTable(errors, byId("measure").value));
+  byId("measure").onchange();
+  fill("weights", weights(forecast.weights));
+  fill("quality", history ? quality(history, clock) : el("p.note", "Not available."));
+}
+
+function latestTile(history, clock) {
+  const at = history?.load.findLastIndex((load) => load != null) ?? -1;
+  if (at < 0) return tile("Latest load", "–", "no reading to show");
+  const time = clock.format(stampOf(history.start) + at * 60 * history.interval_minutes, "{weekday} {time}");
+  const temperature = history.weather.temperature?.[at];
+  const weather = temperature != null && `${Format.fixed(temperature, 1)} °C`;
+  return tile("Latest load", Format.load(history.load[at]), [time, weather, history.flags[at]].filter(Boolean).join(" · "));
+}
+
+function peakTile(forecast, clock) {
+  const day = forecast.forecast.slice(0, 1440 / forecast.interval_minutes);
+  const peak = Math.max(...day);
+  const stamp = stampOf(forecast.start) + day.indexOf(peak) * 60 * forecast.interval_minutes;
+  return tile("Peak in the next 24 hours", Format.load(peak), clock.format(stamp, "{weekday} {time}"));
+}
+
+/** At the lead that ranks the fleet: a day ahead, or the nearest to it. */
+function errorTiles(errors, forecast) {
+  const distance = (lead) => Math.abs(parseInt(lead, 10) * (lead.endsWith("h") ? 60 : 1) - 1440);
+  const lead = Object.keys(errors.blend ?? {}).sort((a, b) => distance(a) - distance(b))[0];
+  const [blend, naive, band] = [errors.blend?.[lead], errors.naive?.[lead], bandOf(forecast)];
+  const skill = blend?.count && naive?.mae ? Format.skill(1 - blend.mae / naive.mae) : null;
+  const scored = blend?.count ? `over ${Format.plural(blend.count, "forecast")}` : "not scored yet";
+  const aim = band ? `${lead ? `${lead} ahead, ` : ""}aiming at ${Format.share(band.share)}` : "no band is published";
+  return [
+    tile(lead ? `WAPE ${lead} ahead` : "WAPE", Format.percent(blend?.wape), skill ?? scored),
+    tile("Loads inside the band", Format.share(blend?.coverage), aim),
+  ];
+}
+
+function peaks(forecast, clock) {
+  const band = bandOf(forecast);
+  const days = forecast.peaks.map((peak) => {
+    const at = placeOf(forecast, peak.timestamp);
+    return { ...peak, stamp: stampOf(peak.timestamp), low: band?.low[at] ?? peak.load, high: band?.high[at] ?? peak.load };
+  });
+  const [least, most] = [Math.min(...days.map(({ low }) => low)), Math.max(...days.map(({ high }) => high))];
+  const share = (load) => (most > least ? (load - least) / (most - least) : 0.5);
+  const rows = days.map(({ stamp, load, low, high, complete }) => [
+    [clock.format(stamp, "{weekday} {day} {month}"), !complete && el("span.note", { title: "Only a part of this day lies in the forecast" }, " part")],
+    clock.format(stamp, "{time}"),
+    el("b", Format.load(load)),
+    Dom.bar(share(high), complete ? "forecast" : "naive", share(low)),
+    band && el("span.note", `${Format.load(low)} to ${Format.load(high)}`),
+  ]);
+  return table(["Day", "Time", "Peak", "", band && "Band"], rows);
+}
+
+function errorTable(errors, measure) {
+  const [models, leads] = [Object.keys(errors), Object.keys(errors.blend ?? {})];
+  if (!leads.length) return el("p.note", "No lead is scored for this meter.");
+  const valuesAt = (lead) => models.map((model) => errors[model][lead][measure]).filter((value) => value != null);
+  const cell = (model, lead) => {
+    const { [measure]: value, count } = errors[model][lead];
+    const isBest = value === Math[measure === "r" ? "max" : "min"](...valuesAt(lead));
+    return el(isBest ? "b.good" : "span", { title: Format.plural(count, "forecast") }, MEASURES[measure][1](value));
+  };
+  const row = (model) => [Dom.modelName(model, models), ...leads.map((lead) => cell(model, lead))];
+  const coverage = leads.map((lead) => Format.share(errors.blend[lead].coverage));
+  const members = models.filter((model) => model !== "blend");
+  return table(["Model", ...leads], [row("blend"), ...members.map(row), [el("span.note", "Inside the band"), ...coverage]]);
+}
+
+function weights(byLead) {
+  const members = Object.keys(Object.values(byLead)[0] ?? {});
+  const part = ([member, weight]) => {
+    const look = { "--share": weight, "--color": `var(--${Dom.modelColor(member, members)})` };
+    return weight >= 0.005 && el("span", { ...look, title: `${member} ${Format.share(weight)}` }, weight >= 0.12 && Format.share(weight));
+  };
+  const rows = Object.entries(byLead).map(([lead, shares]) => {
+    const spoken = Object.entries(shares).map(([member, weight]) => `${member} ${Format.share(weight)}`);
+    return [el("span.note", lead), el("div.stack", { role: "img", "aria-label": spoken.join(", ") }, Object.entries(shares).map(part))];
+  });
+  return [el("div.stacks", rows), el("div.legend", members.map((member) => el("span", Dom.modelName(member, members))))];
+}
+
+function quality(history, clock) {
+  const runs = [];
+  history.flags.forEach((flag, at) => {
+    if (flag && flag === history.flags[at - 1]) runs.at(-1).length += 1;
+    else if (flag) runs.push({ flag, length: 1, stamp: stampOf(history.start) + at * 60 * history.interval_minutes });
+  });
+  const counts = Object.entries(history.counts).map(([event, count]) =>
+    el(count ? "div" : "div.none", el("dt.note", EVENTS[event] ?? event), el("dd", Format.count(count))),
+  );
+  const rows = runs.slice(-RECENT_FLAGS).reverse();
+  const row = ({ flag, stamp, length }) => [[Dom.swatch("bad"), flag], clock.format(stamp), Format.count(length)];
+  return [
+    el("dl.counts", counts),
+    runs.length ? table(["Flagged this past week", "From", "Intervals"], rows.map(row)) : el("p.note", "Nothing was flagged this past week."),
+    runs.length > RECENT_FLAGS && el("p.note", `and ${runs.length - RECENT_FLAGS} earlier`),
+  ];
+}

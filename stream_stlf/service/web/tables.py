@@ -1,0 +1,59 @@
+"""The API's documents as CSV."""
+
+import csv
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime
+from itertools import count
+from typing import Any
+
+from stream_stlf.analysis.forecast import quantile_column
+from stream_stlf.files.cells import spreadsheet_text
+from stream_stlf.measures import MEASURES
+from stream_stlf.messages import format_stamp
+from stream_stlf.settings.values import MINUTE, seconds
+
+Document = dict[str, Any]
+
+
+def meters(document: Document) -> bytes:
+    names = ("meter", "wape", "status", "origin", "interval_minutes", "timezone")
+    return _csv(names, ([meter[name] for name in names] for meter in document["meters"]))
+
+
+def forecast(document: Document) -> bytes:
+    """The columns of `stlf forecast`."""
+    bands = {quantile_column(float(level)): band for level, band in document["quantiles"].items()}
+    return _series(document, {"forecast": document["forecast"], **bands})
+
+
+def errors(document: Document) -> bytes:
+    rows = (
+        [document["meter"], model, round(seconds(lead) / MINUTE), *map(measures.get, MEASURES)]
+        for model, leads in document["errors"].items()
+        for lead, measures in leads.items()
+    )
+    return _csv(("meter", "model", "lead_minutes", *MEASURES), rows)
+
+
+def history(document: Document) -> bytes:
+    issued = {f"forecast_{lead}": values for lead, values in document["issued"].items()}
+    return _series(document, {"load": document["load"], "flag": document["flags"], **issued, **document["weather"]})
+
+
+def _series(document: Document, columns: dict[str, list[Any]]) -> bytes:
+    rows = zip(_stamps(document), *columns.values(), strict=False)
+    return _csv(("meter", "timestamp", *columns), ([document["meter"], *row] for row in rows))
+
+
+def _stamps(document: Document) -> Iterator[str]:
+    start = round(datetime.fromisoformat(document["start"]).timestamp())
+    return map(format_stamp, count(start, document["interval_minutes"] * MINUTE))
+
+
+def _csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
+    out = io.StringIO()
+    writer = csv.writer(out)
+    writer.writerow(header)
+    writer.writerows([spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+    return out.getvalue().encode()
