@@ -9,6 +9,7 @@ import typer
 from stream_stlf.cli.app import command
 from stream_stlf.cli.offline import OfflineSettings, check_writable, output, run_meters
 from stream_stlf.cli.reading import Files, read
+from stream_stlf.exceptions import SettingsError
 from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.meter import FleetSettings
 from stream_stlf.settings.values import lead_label
@@ -34,16 +35,27 @@ def backtest(
     reading: FileSettings,
     offline: OfflineSettings,
     out: Annotated[Path | None, typer.Option(metavar="OUT.csv", help="Write every scored forecast here.")] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="OUT.html", help="Write a self-contained report with charts here.")
+    ] = None,
 ) -> None:
     """Replay FILE through the engine, and print the errors by model and lead."""
     from stream_stlf.analysis.backtest import Backtest, backtest_history
+    from stream_stlf.analysis.report.document import report_html
 
-    check_writable(out)
+    check_writable(out, report)
+    if out and out == report:
+        raise SettingsError("--out and --report cannot go to the same place")
     result = Backtest(run_meters(backtest_history, read(files, reading, fleet.defaults.timezone), fleet, offline))
     if out:
         with output(out) as stream:
             result.write_csv(stream)
-    print(_table(result.errors()), file=sys.stderr if str(out) == "-" else sys.stdout)
+    if report:
+        title = f"{Path(files[0]).name}{f' and {len(files) - 1} more' * (len(files) > 1)}"
+        document = report_html(result, "standard input" if title == "-" else title)
+        with output(report) as stream:
+            stream.write(document)
+    print(_table(result.errors()), file=sys.stderr if "-" in (str(out), str(report)) else sys.stdout)
 
 
 def _table(errors: list[dict[str, Any]]) -> str:

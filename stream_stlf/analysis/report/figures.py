@@ -1,0 +1,178 @@
+"""The numbers behind the report's charts. Lists run over the leads of `Backtest.errors`, and NaN means undefined."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from stream_stlf.analysis.backtest import Backtest, Issued
+from stream_stlf.arrays import Array, Doubles, Integers, Mask
+from stream_stlf.measures import point_measures
+from stream_stlf.settings.values import DAY, HOUR, WEEK, lead_label
+
+MOST_CHARTED, MOST_LISTED = 24, 1000
+MOST_POINTS = 300_000
+"""Intervals times leads, over all charted meters. It keeps the file to about ten megabytes."""
+
+_MONDAY = 4 * DAY
+_DAY_AHEAD = 24 * 60
+
+
+def figures(backtest: Backtest) -> dict[str, Any]:
+    meters = [issued for issued in backtest.meters if len(issued.stamps)]
+    errors = backtest.errors()
+    leads = sorted({lead for issued in backtest.meters for lead in issued.leads})
+    main = min(leads, key=lambda lead: abs(lead - _DAY_AHEAD))
+    scores = [{lead: _blend_measures(issued, lead) for lead in leads} for issued in meters]
+    order = sorted(range(len(meters)), key=lambda at: -np.nan_to_num(scores[at][main]["wape"], nan=-1.0))
+    charted = set(_spread(order, MOST_CHARTED))
+    listed = [at for rank, at in enumerate(order) if rank < MOST_LISTED or at in charted]
+    points = MOST_POINTS // max(1, len(charted) * len(leads))
+    return {
+        "leads": [lead_label(lead) for lead in leads],
+        "main_lead": leads.index(main),
+        "models": sorted(dict.fromkeys(row["model"] for row in errors), key=lambda model: model == "blend"),
+        "meter_count": len(backtest.meters),
+        "errors": [[row for row in errors if row["lead_minutes"] == lead] for lead in leads],
+        "comparison": [comparison(meters, lead) for lead in leads],
+        "calibration": [calibration(meters, lead) for lead in leads],
+        "span": [min(int(each.local_stamps[0]) for each in meters), max(int(each.local_stamps[-1]) for each in meters)]
+        if meters
+        else None,
+        "meters": [
+            {
+                "meter": meters[at].meter,
+                "timezone": meters[at].timezone,
+                "measures": list(scores[at].values()),
+                "charts": _charts(meters[at], leads, points) if at in charted else None,
+            }
+            for at in listed
+        ],
+    }
+
+
+def comparison(meters: Sequence[Issued], lead: int) -> dict[str, Any]:
+    """The models' WAPE in all, by local hour and by weekday, best model first.
+
+    Members join at different times, and an early week can be easier or harder than the rest. So a meter's models are
+    compared only on the intervals that all of them forecast. Where meters have different members, each is ranked by
+    its error relative to the blend's on its own meters.
+    """
+    sums: dict[str, Doubles] = {}
+    count = 0
+    for issued, k in _with_lead(meters, lead):
+        known = np.isfinite(issued.forecasts[:, k])
+        active = np.flatnonzero(known.any(axis=0))
+        if not len(active):
+            continue
+        rows = known[:, active].all(axis=1)
+        count += int(rows.sum())
+        hours, actual = (issued.local_stamps[rows] - _MONDAY) % WEEK // HOUR, issued.actual[rows]
+        misses = np.abs(issued.forecasts[rows, k] - actual[:, None])
+        for m in active:
+            parts = [np.bincount(hours, each, 168) for each in (misses[:, m], np.abs(actual), misses[:, -1])]
+            sums[issued.models[m]] = sums.get(issued.models[m], 0.0) + np.reshape(parts, (3, 7, 24))
+    models = [
+        {
+            "model": model,
+            "wape": _ratio(100 * miss.sum(), size.sum()),
+            "relative": _ratio(miss.sum(), of_blend.sum()),
+            "by_hour": _ratio(100 * miss.sum(axis=0), size.sum(axis=0)),
+            "by_weekday": _ratio(100 * miss.sum(axis=1), size.sum(axis=1)),
+        }
+        for model, (miss, size, of_blend) in sums.items()
+    ]
+    # Where the blend makes no error, a model that makes none either comes first.
+    models.sort(key=lambda row: (np.nan_to_num(row["relative"], nan=np.inf), np.nan_to_num(row["wape"], nan=np.inf)))
+    return {"count": count, "models": models}
+
+
+def calibration(meters: Sequence[Issued], lead: int) -> dict[str, Any]:
+    """How often the load was at or under each quantile; and week by week, how often it was inside the band."""
+    under: dict[float, Doubles] = {}
+    weeks, inside, aims = [np.empty(0, np.int64)], [np.empty(0, np.bool_)], [np.empty(0)]
+    for issued, k in _with_lead(meters, lead):
+        rows = np.isfinite(issued.bands[:, k, 0])
+        bands, actual = issued.bands[rows, k], issued.actual[rows].astype(issued.bands.dtype)
+        for level, band in zip(issued.levels, bands.T, strict=True):
+            under[level] = under.get(level, 0.0) + np.array([(actual <= band).sum(), len(actual)], float)
+        if len(issued.levels) > 1:
+            weeks.append((issued.local_stamps[rows] - _MONDAY) // WEEK)
+            inside.append((bands[:, 0] <= actual) & (actual <= bands[:, -1]))
+            aims.append(np.full(len(actual), issued.levels[-1] - issued.levels[0]))
+    numbers, week = np.unique(np.concatenate(weeks), return_inverse=True)
+    counts = np.bincount(week)
+    return {
+        "levels": [{"level": level, "under": _ratio(*under[level])} for level in sorted(under)],
+        "aim": _ratio(np.concatenate(aims).sum(), len(week)),
+        "weeks": numbers * WEEK + _MONDAY,
+        "inside": _ratio(np.bincount(week, np.concatenate(inside)), counts),
+    }
+
+
+def daily_peaks(issued: Issued) -> Integers:
+    """The row of each local day's highest load."""
+    days = issued.local_stamps // DAY
+    order = np.lexsort((-issued.actual, days))
+    return order[np.unique(days[order], return_index=True)[1]]
+
+
+def _charts(issued: Issued, leads: Sequence[int], points: int) -> dict[str, Any]:
+    """The last `points` intervals, and the daily peaks of all. Stamps are differences, which are short."""
+    peaks, recent = daily_peaks(issued), slice(-points, None)
+
+    def by_lead(values: Array, rows: Integers | slice) -> list[Array | None]:
+        return [_short(values[rows, issued.leads.index(lead)]) if lead in issued.leads else None for lead in leads]
+
+    blend, has_band = issued.forecasts[:, :, -1], len(issued.levels) > 1
+    return {
+        "trimmed": len(issued.stamps) > points,
+        "steps": np.diff(issued.stamps[recent], prepend=0),
+        "actual": _short(issued.actual[recent]),
+        "forecast": by_lead(blend, recent),
+        "band": {
+            "share": issued.levels[-1] - issued.levels[0],
+            "low": by_lead(issued.bands[:, :, 0], recent),
+            "high": by_lead(issued.bands[:, :, -1], recent),
+        }
+        if has_band
+        else None,
+        "peaks": {
+            "stamps": issued.stamps[peaks],
+            "actual": _short(issued.actual[peaks]),
+            "forecast": by_lead(blend, peaks),
+        },
+    }
+
+
+def _blend_measures(issued: Issued, lead: int) -> dict[str, float]:
+    forecast = issued.forecasts[:, issued.leads.index(lead), -1] if lead in issued.leads else issued.actual * np.nan
+    rows: Mask = np.isfinite(forecast)
+    return point_measures(issued.actual[rows], forecast[rows], issued.local_stamps[rows] // DAY)
+
+
+def _with_lead(meters: Sequence[Issued], lead: int) -> Iterator[tuple[Issued, int]]:
+    return ((issued, issued.leads.index(lead)) for issued in meters if lead in issued.leads)
+
+
+def _spread(order: list[int], most: int) -> list[int]:
+    """The first half of `most` from the top, and the others evenly down to the last.
+
+    >>> _spread(list(range(100)), 6)
+    [0, 1, 2, 3, 51, 99]
+    """
+    if len(order) <= most:
+        return order
+    return order[: most // 2] + [order[round(at)] for at in np.linspace(most // 2, len(order) - 1, most - most // 2)]
+
+
+def _ratio(above: Any, below: Any) -> Any:
+    with np.errstate(all="ignore"):
+        return np.where(np.asarray(below) > 0, np.divide(above, below), np.nan).tolist()
+
+
+def _short(values: Array) -> Array:
+    """Five significant digits, which is finer than a chart can show."""
+    with np.errstate(all="ignore"):
+        scale = 10.0 ** np.clip(4 - np.floor(np.log10(np.abs(values.astype(np.float64)))), -30, 30)
+        return np.asarray(np.round(values * scale) / scale, np.float32)
