@@ -75,7 +75,7 @@ class Store:
 
     def _homes(self, meters: Iterable[str]) -> dict[int, list[str]]:
         """A new meter goes where Kafka's usual partitioner would send it. If that is wrong, it moves by itself."""
-        count = self.directory.partitions() or self.directory.survey([], self._partitions).partitions
+        count = self.directory.partitions() or self.directory.survey(self._partitions, {}).partitions
         homes = defaultdict(list)
         for meter in meters:
             guess = (murmur2(meter.encode()) & 0x7FFFFFFF) % count

@@ -3,6 +3,7 @@
 import heapq
 import math
 import re
+import statistics
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from fnmatch import translate
@@ -70,6 +71,11 @@ def meter_metrics(worker: Worker) -> Iterator[Metric]:
     yield gauge("newest_origin_timestamp_seconds", "The latest origin of any meter.", [], [([], newest)])
     silent = sum(origin < newest - SILENT_AFTER for origin in origins)
     yield gauge("silent_meters", "Meters whose origin is over three hours behind the latest.", [], [([], silent)])
+    spans = [max(meter.settings.quantiles) - min(meter.settings.quantiles) for meter in meters]
+    target = round(statistics.median_low(spans), 9) if spans else 0
+    yield gauge(
+        "target_coverage_ratio", "The coverage that the outer quantiles aim at.", [], [([], target or math.nan)]
+    )
     yield from _fleet_errors([each.errors for each in seen if each.errors is not None])
 
     cap, matches = worker.settings.meter_series, re.compile(translate(worker.settings.meter_series_match)).match

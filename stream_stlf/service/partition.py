@@ -15,7 +15,7 @@ from stream_stlf.service.broker.dead_letters import Posting
 from stream_stlf.service.broker.feed import Record
 from stream_stlf.service.resident import Resident
 from stream_stlf.service.store.connection import REDIS_ERRORS
-from stream_stlf.service.store.directory import ARRIVING, NO_ROOM, Order, Parcel, Want
+from stream_stlf.service.store.directory import ARRIVING, NO_ROOM, NOTHING, Order, Parcel, Survey, Want
 from stream_stlf.service.store.ledger import Ledger, Position, departing, replacing
 from stream_stlf.service.store.published import publication
 from stream_stlf.service.store.stored import StoredMeter
@@ -57,8 +57,10 @@ class Partition:
         """Meters with messages in the backlog whose home is elsewhere or not known."""
         self.wants: Mapping[str, Want] = {}
         self.arriving: list[str] = []
+        self.horizon = NOTHING
         self.unsaved: Batch | None = None
-        self.awaits_training = False
+        self.awaits_others = False
+        """Whether the next message waits for a training, or for slower partitions."""
         self.progress_at = time.monotonic()
         self._to_load: list[str] | None = None
         self._claimed_at = 0.0
@@ -66,6 +68,15 @@ class Partition:
     @property
     def loaded(self) -> bool:
         return self._to_load == []
+
+    @property
+    def has_claimed(self) -> bool:
+        """Whether the directory knows of every meter in the backlog."""
+        return not self.strangers or self._claimed_at > 0
+
+    def note(self, survey: Survey) -> None:
+        self.wants, self.arriving = survey.wants.get(self.number, {}), survey.arrivals[self.number]
+        self.horizon = survey.horizon(self.number)
 
     def receive(self, records: Iterable[Record]) -> None:
         for meter, order in self.backlog.add(records).items():
@@ -109,13 +120,16 @@ class Partition:
         """Feed the meters from the backlog, up to a message that has to wait."""
         batch, touched, snapshots = Batch(self.position), dict[Resident, None](), set[Resident]()
         entries, wants, offset = self.backlog.entries, self.wants, None
-        self.awaits_training = False
+        self.awaits_others = False
         while entries and len(batch.outcomes) < self._workshop.batch_size and len(snapshots) < SNAPSHOTS_AT_ONCE:
             entry = entries[0]
             if (message := entry.message) is None:
                 batch.outcomes.append(DEAD_LETTER if entry.refusal else TOMBSTONE)
                 if entry.refusal:
                     batch.letters.append(Posting(entry.record, entry.refusal, self.topic_id))
+            elif entry.order > self.horizon:
+                self.awaits_others = True
+                break
             elif wants and message.meter in wants and wants[message.meter].order < entry.order:
                 break  # Another partition has an earlier message for this meter.
             elif (resident := self.residents.get(message.meter) or self._admit(message.meter)) is None:
@@ -128,7 +142,7 @@ class Partition:
                 continue
             elif resident.meter.awaits_training(message):
                 self._trainers.hurry(resident)
-                self.awaits_training = True
+                self.awaits_others = True
                 break
             elif outcome := self._feed(resident, message, entry):
                 batch.outcomes.append(outcome)
@@ -161,8 +175,8 @@ class Partition:
 
     def release(self, drained: Callable[[], bool]) -> Batch | None:
         """Hand over meters that another partition wants, once no earlier message for them can still come from here."""
-        wants = {meter: want for meter, want in self.wants.items() if meter not in self.arriving}
-        if not wants:
+        wants = {meter: want for meter, want in self.wants.items() if want.order <= self.horizon}
+        if not wants or self.arriving:
             return None
         firsts = self.backlog.firsts(wants)
         wants = {meter: want for meter, want in wants.items() if firsts.get(meter, want.order) >= want.order}
@@ -170,7 +184,8 @@ class Partition:
             wants = {meter: want for meter, want in wants.items() if want.order <= self.backlog.last}
         batch = Batch(self.position)
         for meter in sorted(wants, key=wants.__getitem__)[:SNAPSHOTS_AT_ONCE]:
-            batch.departures.append(Parcel(meter, wants[meter].lease, wants[meter].order[2], self._pack(meter)))
+            want = wants[meter]
+            batch.departures.append(Parcel(meter, want.lease, want.order[2], self._pack(meter), firsts.get(meter)))
         for parcel in batch.departures:
             batch.changes.append(departing(parcel))
             self._evict(parcel.meter)

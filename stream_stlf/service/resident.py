@@ -7,12 +7,12 @@ from stream_stlf.service.store.stored import StoredMeter, journal_entry
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.training.jobs import TrainingResult
 
-# Snapshots follow event time. These bound a journal when that stands still, or when weather forecasts fill it.
-_JOURNAL_MESSAGES, _JOURNAL_BYTES = 400, 64 * 1024
+_JOURNAL_BYTES = 64 * 1024
+"""Weather forecasts can fill a journal long before the meter asks for a snapshot."""
 
 
 class Resident:
-    __slots__ = ("_journal_bytes", "_journal_messages", "_result", "_stored", "meter", "published", "unsaved")
+    __slots__ = ("_journal_bytes", "_result", "_stored", "meter", "published", "unsaved")
 
     def __init__(self, meter: Meter) -> None:
         self.meter = meter
@@ -20,21 +20,21 @@ class Resident:
         self.published = 0
         """The origin of the forecast that was last published."""
         self._stored = False
-        self._journal_messages = self._journal_bytes = 0
+        self._journal_bytes = 0
         self._result: TrainingResult | None = None
 
     @classmethod
     def restore(cls, stored: StoredMeter, settings: MeterSettings) -> "Resident":
         resident = cls(stored.restore())
+        resident.published = resident.meter.origin or 0  # A longer interval takes the origin back, on purpose.
         resident.meter.reconfigure(settings)
         resident._stored = True
-        resident._journal_messages, resident._journal_bytes = len(stored.journal), sum(map(len, stored.journal))
+        resident._journal_bytes = sum(map(len, stored.journal))
         return resident
 
     @property
     def snapshot_due(self) -> bool:
-        journal_full = self._journal_messages + len(self.unsaved) > _JOURNAL_MESSAGES
-        return self.meter.snapshot_due or not self._stored or journal_full or self._journal_bytes > _JOURNAL_BYTES
+        return self.meter.snapshot_due or not self._stored or self._journal_bytes > _JOURNAL_BYTES
 
     def deliver(self, result: TrainingResult) -> None:
         self.meter.deliver(result)
@@ -44,10 +44,9 @@ class Resident:
         """What brings Redis up to date. The meter counts as saved from here on."""
         if self.snapshot_due:
             change = Change("snapshot", self.meter.id, self.meter.snapshot())
-            self._stored, self._journal_messages, self._journal_bytes = True, 0, 0
+            self._stored, self._journal_bytes = True, 0
         elif self.unsaved:
             change = Change("append", self.meter.id, journal_entry(self.unsaved))
-            self._journal_messages += len(self.unsaved)
             self._journal_bytes += len(change.value)
         else:
             return None

@@ -11,7 +11,7 @@ from multiprocessing.connection import Connection
 
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole process group; the worker decides.
-    os.nice(10)
+    os.nice(5)
     channel = Connection(int(sys.argv[1]))
     jobs: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 

@@ -20,7 +20,7 @@ from stream_stlf.service.broker.feed import Assignment, Feed
 from stream_stlf.service.partition import Partition, Unsound, Workshop
 from stream_stlf.service.store import keys
 from stream_stlf.service.store.connection import REDIS_ERRORS, Connection
-from stream_stlf.service.store.directory import Directory
+from stream_stlf.service.store.directory import EVERYTHING, Directory, Order, Survey
 from stream_stlf.service.store.ledger import Superseded
 from stream_stlf.service.tally import Tally
 from stream_stlf.service.trainers import Trainers
@@ -35,7 +35,6 @@ _IDLE_WAIT, _BLOCKED_WAIT = 0.1, 0.015
 _SURVEY_EVERY, _VERIFY_EVERY = 0.2, 1.0
 _LONGEST_TURN = 0.25
 _LONGEST_BACKOFF = 2.0
-_OPENING_PATIENCE = 5.0
 
 
 @dataclass
@@ -72,8 +71,7 @@ class Worker:
         saver = Saver(self.connection, scope, self._directory, self._post, self.tally)
         self._workshop = Workshop(fleet, saver, self.trainers, settings.batch_size)
         self.feed = Feed(clients, settings.group, seconds(settings.session_timeout), self.stopping)
-        self._directory_id: bytes | None = None
-        self._most_partitions = 0
+        self._surveyed = Survey(b"", 0, {}, {}, {})
         self._surveyed_at = self._retry_at = self._backoff = self._complained_at = 0.0
         self._turned_at = self._served_at = time.monotonic()
 
@@ -123,10 +121,10 @@ class Worker:
     def _work(self) -> bool:
         """Give each partition batches in turn, for a moment. Returns whether there may be more to do at once."""
         deadline = time.monotonic() + _LONGEST_TURN
-        # All claims come before any message is used: of two partitions with a new meter, the earlier one has to win.
-        claiming = [holding for holding in self._held() if holding.partition.strangers]
-        asked = [self._step(holding, self._claim) for holding in claiming] if claiming and self._opened() else []
-        if any(asked) or self._moving() or time.monotonic() - self._surveyed_at > _SURVEY_EVERY:
+        for holding in self._held():
+            if holding.partition.strangers:
+                self._step(holding, self._claim)
+        if self._moving() or self._surveyed.behind or time.monotonic() - self._surveyed_at > _SURVEY_EVERY:
             self._survey()
         worked, active = False, sorted(self._held(), key=lambda holding: holding.partition.progress_at)
         while active and time.monotonic() < deadline and not self.stopping.is_set():
@@ -141,12 +139,6 @@ class Worker:
         for holding in self._held():
             self._step(holding, Partition.save)
         return False
-
-    def _opened(self) -> bool:
-        """Whether every new partition has shown its first records, or has been waited for long enough."""
-        recent = time.monotonic() - _OPENING_PATIENCE
-        new = [each for each in self._held() if each.assignment and each.not_before > recent]
-        return all(each.started and self.feed.opened(each.partition.number) for each in new)
 
     def _claim(self, partition: Partition) -> bool:
         return partition.save() and partition.claim(self._room)
@@ -209,20 +201,24 @@ class Worker:
         return False
 
     def _survey(self) -> None:
-        started = [holding.partition for holding in self.holdings.values() if holding.started]
-        survey = self._directory.survey([partition.number for partition in started], self.feed.topic.partitions)
-        if self._directory_id is None:
+        started = {number: holding for number, holding in self.holdings.items() if holding.started}
+        seen = {number: self._seen(holding) for number, holding in started.items()}
+        survey = self._directory.survey(self.feed.topic.partitions, seen, self._surveyed.id)
+        if not self._surveyed.id:
             self._check_eviction()
-        elif survey.id != self._directory_id:
+        elif survey.id != self._surveyed.id:
             log.warning("%s", _SUPERSEDED["lost"])
             for number in self.holdings:
                 self._hold(number, "lost")
-        for partition in started:
-            partition.wants, partition.arriving = (
-                survey.wants.get(partition.number, {}),
-                survey.arrivals[partition.number],
-            )
-        self._directory_id, self._most_partitions, self._surveyed_at = survey.id, survey.partitions, time.monotonic()
+        for holding in started.values():
+            holding.partition.note(survey)
+        self._surveyed, self._surveyed_at = survey, time.monotonic()
+
+    def _seen(self, holding: Holding) -> Order | None:
+        partition = holding.partition
+        if not (holding.assignment and partition.number in self._surveyed.behind and partition.has_claimed):
+            return None
+        return EVERYTHING if self.feed.drained(partition.number, ask=False) else partition.backlog.last
 
     def _check_eviction(self) -> None:
         with suppress(ResponseError):  # INFO may be closed to this user.
@@ -241,7 +237,7 @@ class Worker:
             busy = work()
         except REDIS_ERRORS as error:
             problem = f"Redis at {self.connection.address}: {str(error).partition(' script: ')[0]}"
-            if isinstance(error, AuthenticationError) and self._directory_id is None:
+            if isinstance(error, AuthenticationError) and not self._surveyed.id:
                 raise SettingsError(problem) from None
             if not self._backoff or now - self._complained_at > 30:
                 log.warning("%s; waiting", problem)
@@ -260,7 +256,9 @@ class Worker:
     def _follow_assignments(self) -> None:
         assignments, count = self.feed.assignments, self.feed.topic.partitions
         # A topic that is recreated with fewer partitions leaves meters behind, which someone has to hand over.
-        retired = [number for number in range(count, self._most_partitions) if count and number % count in assignments]
+        retired = [
+            number for number in range(count, self._surveyed.partitions) if count and number % count in assignments
+        ]
         due: dict[int, Assignment | None] = {**dict.fromkeys(retired), **assignments}
         if gone := sorted(self.holdings.keys() - due.keys()):
             log.info("partitions %s are no longer this worker's", gone)
@@ -312,8 +310,8 @@ class Worker:
             self._served_at = now
         for holding in self.holdings.values():
             partition = holding.partition
-            # A training has a timeout of its own, after which its partition goes on.
-            if partition.awaits_training or (holding.started and not lag(holding)) or holding.not_before > now:
+            # A training has a timeout of its own, and a slower partition answers for itself.
+            if partition.awaits_others or (holding.started and not lag(holding)) or holding.not_before > now:
                 partition.progress_at = now
 
 

@@ -79,9 +79,15 @@ class PaceSettings(Group, frozen=True, kw_only=True):
 
 class DemoSettings(Group, frozen=True, kw_only=True):
     meters: Annotated[int, about("Meters of the synthetic grid.", ge=1, le=10_000)] = 6
-    days: Annotated[float | None, about("Its days. [default: 90 with --exit, else 730]", gt=0, le=36_500)] = None
+    days: Annotated[float | None, about("Its days. [default: 90 with --exit, else 730]")] = None
     seed: Annotated[int, about("Its seed.", ge=0)] = 0
     speed: Annotated[
         str | float | None, about("Times real time, once the meters are warm. [default: 1800, or max with --exit]", "X")
     ] = None
-    trainers: Annotated[int | None, about("Trainer processes. [default: one a core, up to 4]", ge=1, le=256)] = None
+    trainers: Annotated[int | None, about("Trainer processes. [default: one a core, up to 4]")] = None
+
+    def __post_init__(self) -> None:
+        if self.days is not None and not 0 < self.days <= 36_500:
+            raise SettingsError("days must be above 0, and at most 36500")
+        if self.trainers is not None and not 1 <= self.trainers <= 256:
+            raise SettingsError("trainers must be between 1 and 256")

@@ -1,6 +1,7 @@
 """Opening Kafka clients with the user's security settings."""
 
 import logging
+import re
 import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -59,6 +60,8 @@ class Clients:
 
         def network(**config: Any) -> Any:
             started.append(KafkaNetClient(**config))
+            # The library does not pass this option on, and a broker would create a missing topic with its defaults.
+            started[-1].cluster.config["allow_auto_create_topics"] = False
             return started[-1]
 
         _complaint.text = ""
@@ -69,6 +72,8 @@ class Clients:
             for client in started:
                 with suppress(Exception):
                     client.close()
+            if re.search("SaslAuthenticationFailed|UnsupportedSaslMechanism", _complaint.text):
+                raise SettingsError(f"Kafka at {self.address} refused the login: {_complaint.text}") from None
             if isinstance(error, KafkaTimeoutError):
                 raise KafkaTimeoutError(_complaint.text or "no broker answered") from None
             raise

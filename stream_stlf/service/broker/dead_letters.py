@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.errors import KafkaError, KafkaTimeoutError, MessageSizeTooLargeError, RecordListTooLargeError
 
-from stream_stlf.exceptions import MessageError
+from stream_stlf.exceptions import MessageError, SettingsError
 from stream_stlf.service.broker.clients import Clients, explain
 from stream_stlf.service.broker.feed import Record
 from stream_stlf.service.broker.topics import DEAD_LETTER_BYTES, describe, ensure_dead_letters
@@ -53,7 +53,7 @@ class Post:
                     self._producer.flush(timeout=0.5)
             if failed := [posting for posting in postings if posting.receipt.failed()]:
                 self._prepare_again(failed)
-        except KafkaError as error:
+        except (KafkaError, SettingsError) as error:
             if self.problem is None:
                 log.warning("dead letters cannot be delivered (%s); their partitions wait", explain(error))
             self.problem = f"dead letters cannot be delivered: {explain(error)}"
@@ -96,7 +96,6 @@ class Post:
                 delivery_timeout_ms=15_000,
                 max_block_ms=2000,
                 max_request_size=2 * DEAD_LETTER_BYTES,
-                allow_auto_create_topics=False,
                 metrics_enabled=False,
             )
         record, error = posting.record, posting.error

@@ -36,14 +36,12 @@ class Assignment:
     full: bool = False
     behind: int = 0
     """Records on the broker that have not been fetched, as of the last second."""
-    opened: bool = False
-    """Whether its first records have been handed out, or it has none."""
     overshot: int = 0
     unconfirmed: deque[tuple[float, list[Record]]] = field(default_factory=deque)
 
 
 class Feed:
-    """Never raises for a failure of Kafka: it says so in `problem`, and reconnects by itself."""
+    """Does not raise for an outage of Kafka: it says so in `problem`, and reconnects by itself."""
 
     def __init__(self, clients: Clients, group: str, session_timeout: float, stopping: threading.Event) -> None:
         self._clients, self._stopping = clients, stopping
@@ -54,7 +52,6 @@ class Feed:
             "partition_assignment_strategy": (CooperativeStickyAssignor,),
             "enable_auto_commit": False,
             "auto_offset_reset": "none",
-            "allow_auto_create_topics": False,
             "isolation_level": "read_committed",
             "fetch_max_wait_ms": 50,
             "metadata_max_age_ms": 10_000,
@@ -81,6 +78,8 @@ class Feed:
 
     def poll(self, timeout: float) -> dict[int, list[Record]]:
         """New records by partition. `assignments` changes only in here."""
+        if self._watch.refusal:
+            raise self._watch.refusal
         try:
             if self._connected():
                 self._fetch(timeout)
@@ -115,7 +114,7 @@ class Feed:
 
     def stop(self, number: int) -> None:
         if assignment := self.assignments.get(number):
-            assignment.started = assignment.full = assignment.opened = False
+            assignment.started = assignment.full = False
             assignment.unconfirmed.clear()
             self._throttle(assignment)
 
@@ -125,24 +124,19 @@ class Feed:
             assignment.full = full
             self._throttle(assignment)
 
-    def drained(self, number: int) -> bool:
-        """Whether `poll` has returned every record that the broker holds at this moment."""
+    def drained(self, number: int, *, ask: bool = True) -> bool:
+        """Whether `poll` has returned all that the broker holds now or, without `ask`, held at the last fetch."""
         assignment = self.assignments[number]
-        if assignment.unconfirmed or assignment.paused or not self.reachable:
+        if assignment.unconfirmed or not assignment.started or not self.reachable:
             return False
         try:
-            position = self._consumer.position(assignment.partition, timeout_ms=100)
+            position = self._consumer.position(assignment.partition, timeout_ms=0)
             highwater = self._consumer.highwater(assignment.partition)
             if position is None or highwater is None or position < highwater:
                 return False
-            return bool(position >= self._ends([assignment])[assignment.partition])
+            return not ask or bool(position >= self._ends([assignment])[assignment.partition])
         except KafkaError:
             return False
-
-    def opened(self, number: int) -> bool:
-        assignment = self.assignments[number]
-        assignment.opened = assignment.opened or self.drained(number)
-        return assignment.opened
 
     def commit(self, offsets: Mapping[int, int], *, wait: bool = False) -> None:
         """Tell Kafka how far the saved work goes. That is only for lag tools, so a failure does no harm."""
@@ -187,7 +181,7 @@ class Feed:
         # The client discards a join that completes between two polls and starts another, so nothing may come between.
         deadline = time.monotonic() + 30
         while not fetched and self._state() == MemberState.REBALANCING and time.monotonic() < deadline:
-            if self._stopping.is_set() or not self.reachable:
+            if self._stopping.is_set() or not self.reachable or self._watch.topic != self.topic:
                 break
             fetched = self._consumer.poll(200, _RECORDS_AT_ONCE)
         state = self._state()
@@ -208,7 +202,6 @@ class Feed:
             waiting = assignment.unconfirmed
             while waiting and self._watch.confirms(self.topic.id, waiting[0][0], patience):
                 confirmed.setdefault(number, []).extend(waiting.popleft()[1])
-                assignment.opened = True
                 self._throttle(assignment)
             patience = 0 if waiting else patience
         return confirmed

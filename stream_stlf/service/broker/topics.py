@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from kafka import KafkaAdminClient
 from kafka.errors import KafkaError, TopicAlreadyExistsError, UnknownTopicOrPartitionError, for_code
 
+from stream_stlf.exceptions import SettingsError
 from stream_stlf.service.broker.clients import Clients, explain
 
 log = logging.getLogger(__name__)
@@ -65,6 +66,8 @@ class TopicWatch:
         self._clients = clients
         self.topic: Topic | None = None
         self.problem: str | None = f"Kafka at {clients.address} has not answered yet"
+        self.refusal: SettingsError | None = None
+        """Credentials that have never worked. Later refusals are outages: someone may be rotating a password."""
         self._seen_at = self._looked_at = 0.0
         self._logged_at: float | None = None
         self._answered = threading.Condition()
@@ -100,6 +103,8 @@ class TopicWatch:
                     ensure_dead_letters(admin, settings.dead_topic)
                 self._report(topic, began, None if topic else f"the topic {settings.topic} has been deleted")
             except Exception as error:
+                if isinstance(error, SettingsError) and self.topic is None:
+                    self.refusal = error
                 self._report(None, began, f"Kafka at {self._clients.address}: {explain(error)}")
                 _close(admin)
                 admin = None

@@ -3,10 +3,13 @@
 A meter's state lives in one partition. When its messages turn up in another, that one asks for it (`claim`); the home
 saves a `Parcel` in place of the meter and hands it over (`grant`); the new home saves it and says so (`arrived`).
 Each step is atomic and can be repeated, so whoever owns the partitions after a crash finishes the move.
+
+A new directory means that the topic is read from its start, where a meter's messages may lie in several partitions.
+So until each partition has reached its end once, none uses a message that is later than what the others have seen.
 """
 
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import msgspec
@@ -18,6 +21,9 @@ ARRIVING, NO_ROOM = -1, -2
 
 Order = tuple[int, int, int]
 """A message's place in line across partitions: Kafka record time, stamp, partition."""
+
+NOTHING: Order = (0, 0, 0)
+EVERYTHING: Order = (2**63, 0, 0)
 
 
 class Want(NamedTuple):
@@ -34,6 +40,8 @@ class Parcel(msgspec.Struct, frozen=True, array_like=True):
     lease: str
     to: int
     packed: bytes
+    back: Order | None = None
+    """The old home has another message for it, at this place in line."""
 
 
 class Survey(NamedTuple):
@@ -41,43 +49,53 @@ class Survey(NamedTuple):
     """Changes if Redis loses the directory."""
     partitions: int
     """The most that the topic has ever had."""
+    behind: dict[int, Order]
+    """What each partition has seen, of those that have yet to reach their end."""
     wants: dict[int, dict[str, Want]]
     """By home: the first in line for each meter."""
     arrivals: dict[int, list[str]]
+
+    def horizon(self, partition: int) -> Order:
+        """Up to here, no other partition can still ask for a meter with an earlier message."""
+        return min((order for number, order in self.behind.items() if number != partition), default=EVERYTHING)
 
 
 class Directory:
     def __init__(self, connection: Connection, scope: str) -> None:
         self._connection = connection
         self._prefix = keys.of_scope(scope)
-        self._about, self._homes, self._wanted = (self._prefix + name for name in ("about", "homes", "wanted"))
+        names = (self._prefix + name for name in ("about", "homes", "wanted", "seen"))
+        self._about, self._homes, self._wanted, self._seen = names
 
     def claim(self, partition: int, meters: Mapping[str, Order | None], room: int | None = None) -> dict[str, int]:
         """Each meter's home, or `ARRIVING`, or `NO_ROOM`. A meter with an order is asked for if it lives elsewhere."""
         arguments: list[str | int] = [partition, _lease(partition), len(meters) if room is None else room]
         for meter, order in meters.items():
-            arguments += (meter, " ".join(map(str, order or ())))
+            arguments += (meter, _spelled(order))
         homes = self._connection.run("claim", [self._homes, self._wanted, self._arrivals(partition)], arguments)
         return dict(zip(meters, homes, strict=True))
 
-    def survey(self, partitions: Sequence[int], topic_partitions: int) -> Survey:
-        names = [self._about, self._homes, self._wanted, *map(self._arrivals, partitions)]
-        identity, most, wanted, arrivals = self._connection.run(
-            "survey", names, [secrets.token_hex(8), topic_partitions]
-        )
+    def survey(self, topic_partitions: int, seen: Mapping[int, Order | None], known_id: bytes = b"") -> Survey:
+        """`seen` says for each of the caller's partitions up to where it has claimed its meters, or `EVERYTHING`."""
+        names = [self._about, self._homes, self._wanted, self._seen, *map(self._arrivals, seen)]
+        arguments: list[str | int | bytes] = [secrets.token_hex(8), topic_partitions, known_id]
+        for partition, order in seen.items():
+            if order is not None:
+                arguments += (partition, "all" if order == EVERYTHING else _spelled(order))
+        identity, most, behind, wanted, arrivals = self._connection.run("survey", names, arguments)
         wants: dict[int, dict[str, Want]] = {}
-        for meter, lease, order in wanted:
-            time, stamp, asker = map(int, order.split())
-            want = Want((time, stamp, asker), lease.decode())
-            if asker != _home(lease):
+        for meter, lease, spelled in wanted:
+            want = Want(_order(spelled), lease.decode())
+            if want.order[2] != _home(lease):
                 of_home = wants.setdefault(_home(lease), {})
                 of_home[meter.decode()] = min(want, of_home.get(meter.decode(), want))
-        arriving = ([meter.decode() for meter in meters] for meters in arrivals)
-        return Survey(identity, most, wants, dict(zip(partitions, arriving, strict=True)))
+        arriving = {number: [meter.decode() for meter in each] for number, each in zip(seen, arrivals, strict=True)}
+        return Survey(identity, most, {number: _order(spelled) for number, spelled in behind}, wants, arriving)
 
     def grant(self, parcel: Parcel) -> None:
         names = [self._homes, self._wanted, self._arrivals(parcel.to)]
-        self._connection.run("grant", names, [parcel.meter, parcel.lease, _lease(parcel.to), parcel.to, parcel.packed])
+        arguments = [parcel.meter, parcel.lease, _lease(parcel.to), parcel.to, parcel.packed, _spelled(parcel.back)]
+        self._connection.run("grant", names, arguments)
 
     def arrival(self, partition: int, meter: str) -> Parcel | None:
         pipeline = self._connection.client.pipeline(transaction=False)
@@ -112,3 +130,12 @@ def _lease(partition: int) -> str:
 
 def _home(lease: bytes) -> int:
     return int(lease.partition(b":")[0])
+
+
+def _spelled(order: Order | None) -> str:
+    return " ".join(map(str, order or ()))
+
+
+def _order(spelled: bytes) -> Order:
+    time, stamp, partition = map(int, spelled.split())
+    return time, stamp, partition

@@ -1,0 +1,308 @@
+"""Real workers against real servers, for the tests and the benchmarks."""
+
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import urllib.error
+import urllib.request
+import uuid
+from collections import Counter
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+
+from kafka import KafkaAdminClient, KafkaProducer
+from prometheus_client.parser import text_string_to_metric_families
+
+from stream_stlf.codec import decode
+from stream_stlf.engine.fleet import feed
+from stream_stlf.engine.meter import Meter
+from stream_stlf.exceptions import MessageError
+from stream_stlf.service import embedded
+from stream_stlf.service.broker.clients import Clients
+from stream_stlf.service.broker.dead_letters import read_letters
+from stream_stlf.service.broker.topics import ensure
+from stream_stlf.service.store import keys
+from stream_stlf.service.store.connection import Connection
+from stream_stlf.service.store.reader import Reader
+from stream_stlf.service.worker import Worker
+from stream_stlf.settings.meter import FleetSettings, MeterSettings
+from stream_stlf.settings.servers import KafkaSettings, RedisSettings
+from stream_stlf.settings.service import WorkerSettings
+from stream_stlf.settings.simulation import GridSettings
+from stream_stlf.simulators.grid import synthetic_grid
+from stream_stlf.simulators.replay import records
+
+CHEAP = "naive,burg"
+PATIENCE = 180
+STLF = [sys.executable, "-m", "stream_stlf"]
+_LOOPBACK = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def until(condition, what="a condition", patience=PATIENCE):
+    deadline = time.monotonic() + patience
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.05)
+    return value
+
+
+def grid_records(meters=6, days=10, interval="1h", **more):
+    return list(records(synthetic_grid(GridSettings(meters=meters, days=days, interval=interval, **more))))
+
+
+def undisturbed(feed_records, meters=None, **settings):
+    """The meters that the engine alone makes of the records, with no Kafka, Redis or trainer in between."""
+    settings, meters = MeterSettings.parse({"models": CHEAP} | settings), meters or {}
+    for record in feed_records:
+        message = decode(record.value)
+        if message.meter not in meters:
+            meters[message.meter] = Meter(message.meter, settings)
+        feed(meters[message.meter], message)
+    return meters
+
+
+def usable(record):
+    try:
+        return record.value is not None and decode(record.value, record.key).stamp < time.time()
+    except MessageError:
+        return False
+
+
+def stlf(*arguments, env=None):
+    command = [*STLF, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, env=os.environ | (env or {}), timeout=600)
+
+
+def children(pid):
+    listed = subprocess.run(["ps", "-A", "-o", "pid=,ppid="], capture_output=True, text=True).stdout.split()
+    return [int(child) for child, parent in zip(listed[::2], listed[1::2], strict=True) if int(parent) == pid]
+
+
+def running(pid):
+    state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True).stdout.strip()
+    return bool(state) and not state.startswith("Z")
+
+
+class WorkerProcess:
+    def __init__(self, arguments, log, env=None):
+        self._log = log
+        with log.open("w") as out:
+            command = [*STLF, "run", "--http", "127.0.0.1:0", *map(str, arguments)]
+            self.process = subprocess.Popen(command, stdout=out, stderr=out, env=os.environ | (env or {}))
+        self.pid = self.process.pid
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    @property
+    def url(self):
+        found = until(lambda: re.search(r"serving HTTP on (\S+)", self.log) or self.process.poll() is not None)
+        assert found is not True, self.log
+        return found[1]
+
+    def get(self, path):
+        try:
+            with _LOOPBACK.open(self.url + path, timeout=60) as response:
+                return response.status, response.read().decode()
+        except urllib.error.HTTPError as error:
+            return error.code, error.read().decode()
+
+    def wait_ready(self):
+        until(lambda: self.get("/readyz")[0] == 200, "the worker to be ready")
+        return self
+
+    def samples(self, name):
+        lines = (line for line in self.get("/metrics")[1].splitlines() if line.startswith(name))
+        families = text_string_to_metric_families("\n".join(lines) + "\n")
+        return [sample for family in families for sample in family.samples if sample.name == name]
+
+    def metric(self, name, **labels):
+        """The sum of the series that have these labels."""
+        return sum(sample.value for sample in self.samples(name) if labels.items() <= sample.labels.items())
+
+    def trainers(self):
+        return [pid for pid in children(self.pid) if running(pid)]
+
+    def signal(self, number):
+        self.process.send_signal(number)
+
+    def stop(self):
+        self.signal(signal.SIGTERM)
+        return self.process.wait(PATIENCE)
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+
+class Rig:
+    """A topic and a group of its own. Servers that are not given are started, embedded; all is stopped on exit."""
+
+    def __init__(self, kafka=None, redis=None, partitions=3, session_timeout="3s"):
+        self.stack = ExitStack()
+        self.folder = Path(self.stack.enter_context(tempfile.TemporaryDirectory(prefix="stlf-rig-")))
+        self.kafka = kafka or self.stack.enter_context(embedded.broker()).address
+        self.redis_url = redis or f"redis://{self.stack.enter_context(embedded.valkey()).address}"
+        self.topic, self.group = f"readings-{uuid.uuid4().hex[:8]}", f"group-{uuid.uuid4().hex[:8]}"
+        self.partitions, self.session_timeout = partitions, session_timeout
+        self.connection = self.stack.enter_context(closing(Connection(RedisSettings(redis=self.redis_url))))
+        self.reader = Reader(self.connection)
+        self.workers, self.ends, self._producer = [], Counter(), None
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, failure, *_):
+        for worker in self.workers:
+            worker.kill()
+            if failure:
+                print(f"--- the log of worker {worker.pid}\n{worker.log[-6000:]}")
+        self._close_producer()
+        self.stack.close()
+
+    @property
+    def redis(self):
+        return self.connection.client
+
+    @property
+    def scope(self):
+        return keys.scope(self.group, self.topic)
+
+    @property
+    def kafka_flags(self):
+        return ["--kafka", self.kafka, "--topic", self.topic]
+
+    @property
+    def state_flags(self):
+        return ["--redis", self.redis_url, "--topic", self.topic, "--group", self.group]
+
+    def worker(self, *flags, models=CHEAP, env=None):
+        """Start `stlf run`. Later flags override earlier ones; `models=None` leaves the default members."""
+        arguments = [*self.kafka_flags, *self.state_flags, "--partitions", self.partitions]
+        arguments += ["--session-timeout", self.session_timeout, *(["--models", models] if models else []), *flags]
+        self.workers.append(WorkerProcess(arguments, self.folder / f"worker-{len(self.workers)}.log", env))
+        return self.workers[-1]
+
+    @contextmanager
+    def worker_thread(self, models=CHEAP, prepare=lambda worker: None, **settings):
+        """A worker in this process, for tests that reach inside it or need no process of its own."""
+        kafka = KafkaSettings(kafka=self.kafka, topic=self.topic, partitions=self.partitions)
+        settings = WorkerSettings(**{"group": self.group, "session_timeout": self.session_timeout} | settings)
+        fleet = FleetSettings(MeterSettings.parse({"models": models}))
+        worker = Worker(kafka, RedisSettings(redis=self.redis_url), settings, fleet)
+        prepare(worker)
+        thread = threading.Thread(target=worker.run, daemon=True)
+        thread.start()
+        try:
+            yield worker
+            assert thread.is_alive()
+        finally:
+            worker.stopping.set()
+            thread.join(PATIENCE)
+
+    @contextmanager
+    def admin(self):
+        with closing(KafkaAdminClient(bootstrap_servers=self.kafka)) as admin:
+            yield admin
+
+    def forget_topic(self):
+        self._close_producer()
+        self.ends = Counter()
+
+    def recreate_topic(self, partitions):
+        self.forget_topic()
+        with self.admin() as admin:
+            admin.delete_topics([self.topic])
+            until(lambda: self.topic not in admin.list_topics())
+        self.partitions = partitions
+        self.send([])
+
+    def send(self, feed_records, partition=lambda record: None, **options):
+        """Produce the records, by default partitioned by their keys, and wait until the broker has them."""
+        if self._producer is None:
+            with self.admin() as admin:
+                ensure(admin, self.topic, self.partitions)
+            self._producer = KafkaProducer(
+                bootstrap_servers=self.kafka, linger_ms=5, batch_size=128 * 1024, metrics_enabled=False
+            )
+        receipts = [
+            self._producer.send(self.topic, record.value, record.key, partition=partition(record), **options)
+            for record in feed_records
+        ]
+        self._producer.flush()
+        for receipt in receipts:
+            stored = receipt.get()
+            self.ends[stored.partition] = stored.offset + 1
+
+    def head(self, partition):
+        fields = self.redis.hgetall(keys.of_partition(self.scope, partition) + "head")
+        return {name.decode(): value.decode() for name, value in fields.items()}
+
+    def offsets(self):
+        return +Counter({number: int(self.head(number).get("offset") or 0) for number in range(self.partitions)})
+
+    def drain(self, patience=PATIENCE):
+        """Wait until Redis has the offset of the last record that `send` produced."""
+        until(lambda: self.offsets() == self.ends, "the workers to save everything", patience)
+
+    def differing(self, meters):
+        """The meters whose forecast or errors in Redis are not, byte for byte, those of `meters`."""
+        published = zip(self.reader.forecasts(list(meters)), self.reader.errors_of(list(meters)), strict=True)
+        pairs = zip(meters.items(), published, strict=True)
+        return [name for (name, meter), values in pairs if values != (meter.forecast_json(), meter.errors_json())]
+
+    def expect(self, meters):
+        """Assert that all is saved, and that both what is published and what is stored equal `meters`."""
+        self.drain()
+        with suppress(AssertionError):
+            until(lambda: not self.differing(meters), patience=30)
+        assert self.differing(meters) == []
+        for name, meter in meters.items():
+            assert meter.forecast_json() is not None
+            assert self.reader.meter(name).forecast_json() == meter.forecast_json()
+        assert Counter(meter for number in range(64) for meter in self.stored_in(number)).most_common(1)[0][1] == 1
+
+    def stored_in(self, partition):
+        return {meter.decode() for meter in self.redis.smembers(keys.of_partition(self.scope, partition) + "meters")}
+
+    def key_of(self, meter, kind):
+        (partition,) = [number for number in range(self.partitions) if meter in self.stored_in(number)]
+        return f"{keys.of_partition(self.scope, partition)}{kind}:{meter}"
+
+    def forecast(self, meter):
+        return json.loads(self.reader.forecast(meter) or "null")
+
+    def letters(self):
+        return list(read_letters(Clients(KafkaSettings(kafka=self.kafka, topic=self.topic), patience=60)))
+
+    def _close_producer(self):
+        if self._producer:
+            self._producer.close(timeout=5)
+        self._producer = None
+
+
+@contextmanager
+def redis_cluster(nodes=3):
+    """A cluster of embedded Valkey servers on loopback. Yields the servers."""
+    from redis import Redis
+
+    with ExitStack() as stack:
+        buses = [embedded.free_port() for _ in range(nodes)]
+        options = ("--cluster-enabled", "yes", "--cluster-port")
+        servers = [stack.enter_context(embedded.valkey(*options, str(bus))) for bus in buses]
+        clients = [stack.enter_context(Redis("127.0.0.1", server.port)) for server in servers]
+        for index, client in enumerate(clients):
+            client.execute_command("CLUSTER", "SET-CONFIG-EPOCH", index + 1)
+            slots = (16_384 * index // nodes, 16_384 * (index + 1) // nodes - 1)
+            client.execute_command("CLUSTER", "ADDSLOTSRANGE", *slots)
+        for client in clients[1:]:
+            client.execute_command("CLUSTER", "MEET", "127.0.0.1", servers[0].port, buses[0])
+        until(lambda: all(client.execute_command("CLUSTER INFO")["cluster_state"] == "ok" for client in clients))
+        yield servers

@@ -1,0 +1,77 @@
+"""Meters whose messages turn up in another partition."""
+
+import random
+import zlib
+
+from stream_stlf.service import embedded
+from tests.service.proxy import KafkaProxy
+from tests.service.rig import Rig, grid_records, undisturbed, until
+
+
+def crc32(partitions):
+    """librdkafka's partitioner."""
+    return lambda record: zlib.crc32(record.key) % partitions
+
+
+def test_history_follows_a_meter_to_another_worker_when_the_partitioner_changes(rig):
+    rig.partitions, feed = 4, grid_records(meters=16, days=8)
+    workers = [rig.worker("--batch-size", 10), rig.worker("--batch-size", 10)]
+    until(lambda: [worker.metric("stlf_partitions") for worker in workers] == [2, 2])
+    rig.send(feed[:16])
+    rig.drain()
+    before = [rig.stored_in(number) for number in range(4)]
+    rig.send(feed[16:2000])  # The old partitions still have a backlog when the new ones ask.
+    rig.send(feed[2000:], partition=crc32(4))
+    rig.expect(undisturbed(feed))
+    moved = sum(len(meters - rig.stored_in(number)) for number, meters in enumerate(before))
+    assert moved > 5
+    assert sum(worker.metric("stlf_meter_moves_total", direction="in") for worker in workers) == moved
+    assert any("moves from partition" in worker.log for worker in workers)
+    assert rig.redis.keys("*:leaving") + rig.redis.keys("*:arrivals:*") + rig.redis.keys("*:wanted") == []
+
+
+def test_added_partitions_are_noticed_and_get_their_meters():
+    feed = grid_records(meters=8, days=5)
+    with KafkaProxy() as proxy, embedded.broker(advertised_port=proxy.port) as broker:
+        proxy.target = broker.port
+        with Rig(proxy.address, partitions=5) as rig:
+            rig.send(feed[:500], partition=crc32(2))
+            proxy.partitions = 2
+            worker = rig.worker()
+            rig.drain()
+            assert worker.metric("stlf_partitions") == 2
+            proxy.partitions = None
+            rig.send(feed[500:], partition=crc32(5))
+            rig.expect(undisturbed(feed))
+            assert worker.metric("stlf_partitions") == 5
+
+
+def test_two_workers_rebuild_from_kafka_across_a_change_of_partitioner_and_its_reversal(rig):
+    feed = grid_records(meters=20, days=20)
+    rig.send(feed[:7000])
+    rig.send(feed[7000:9000], partition=crc32(3))
+    rig.send(feed[9000:])
+    with rig.worker_thread() as first, rig.worker_thread() as second:
+        rig.expect(meters := undisturbed(feed))
+        until(lambda: first.holdings and second.holdings)
+        rig.redis.flushall()
+        rig.expect(meters)
+
+
+def test_a_backlog_without_keys_is_put_back_in_order(rig):
+    rng, feed = random.Random(2), grid_records(meters=3, days=3)
+    rig.send([record._replace(key=None) for record in feed], partition=lambda _: rng.randrange(3))
+    with rig.worker_thread() as worker:
+        rig.expect(undisturbed(feed))
+    assert worker.tally.outcomes["late"] == 0
+    assert worker.tally.moves["in"] > 100
+
+
+def test_a_move_keeps_a_training_that_is_under_way(rig):
+    feed = grid_records(meters=1, days=50)
+    with rig.worker_thread("naive,arima") as worker:
+        for start in range(0, len(feed), 20):
+            rig.send(feed[start : start + 20], partition=lambda _: start // 20 % 3)  # noqa: B023
+            rig.drain()
+        rig.expect(undisturbed(feed, models="naive,arima"))
+    assert worker.tally.trainings["arima", "promoted"] > 0
