@@ -124,7 +124,7 @@ class _Unpacker:
 
         def spend(size: int) -> None:
             # Against what has been consumed, so that a large bomb is found as early as a small one.
-            self._check_expansion(self._unpacked - before, packed.tell())
+            limits.check_expansion(self._source, self._unpacked - before, packed.tell())
             self._spend(size)
 
         with decompressor(packed) as stream:
@@ -144,7 +144,7 @@ class _Unpacker:
                 yield Document(document.source, document.data, is_workbook=True)
                 return
             for member in members:
-                if not member.is_dir() and self._is_wanted(member.filename):
+                if not member.filename.endswith("/") and self._is_wanted(member.filename):
                     with archive.open(member) as stream:
                         data = _read(stream, document.source)
                     yield from self._open_member(document, member.filename, data, depth)
@@ -173,12 +173,4 @@ class _Unpacker:
         self._unpacked += size
         self._members += members
         limits.check(self._source, self._members, limits.MAX_MEMBERS, "files in an archive")
-        self._check_expansion(self._unpacked, self._packed)
-        limits.check(self._source, self._unpacked, limits.MAX_BYTES, "bytes, unpacked")
-
-    def _check_expansion(self, unpacked: int, packed: int) -> None:
-        if unpacked > max(limits.SMALL_BYTES, limits.MAX_EXPANSION * packed):
-            raise FileError(
-                f"{self._source}: unpacks past the limit of {limits.MAX_EXPANSION} times its size, as a compression "
-                "bomb does; if it is sound, unpack it first"
-            )
+        limits.check_expansion(self._source, self._unpacked, self._packed)

@@ -92,7 +92,7 @@ def read_entries(
         inner = _column_ids(table, layout)
         limits.check(table.source, len(ids) * len(inner), limits.MAX_METERS, "meters")
         ids = [f"{outer}/{each}" if outer else each for outer in ids for each in inner]
-        meters = (meters[:, None] * len(inner) + np.arange(len(inner), dtype=np.int32)).ravel()
+        meters = np.repeat(meters * len(inner), len(inner)) + np.tile(np.arange(len(inner), dtype=np.int32), len(rows))
         rows, stamps = np.repeat(rows, len(inner)), np.repeat(stamps, len(inner))
     return Entries(
         source=table.source,

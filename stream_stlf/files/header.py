@@ -51,7 +51,7 @@ def find_header(rows: list[list[str]], stated_line: int | None) -> Header | None
         if stated_line > len(rows):
             return None
         header = rows[stated_line - 1] if stated_line else []
-        width = usual.most_common(1)[0][0][1] if usual else len(header or rows[0])
+        width = usual.most_common(1)[0][0][1] if usual else max(1, len(header or rows[0]))
         return Header(header, stated_line, _titles(rows[: max(0, stated_line - 1)]), width)
     if not usual:
         return _by_names_alone(rows)

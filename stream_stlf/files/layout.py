@@ -62,7 +62,7 @@ def find_layout(table: Table, settings: FileSettings, notes: Notes, issued: int 
 
     weather = {} if time.slots else _weather(table, kind, free, settings, notes, issued is not None)
     free = [column for column in free if column not in weather.values()]
-    wide = settings.wide and not time.slots
+    wide = settings.wide and not time.slots and not {"meter", "timestamp", "load"} <= set(table.names)
     if not meter:
         meter = _meter(table, kind, [column for column in free if not wide or kind[column] == Kind.TEXT], time)
         free = [column for column in free if column not in meter]

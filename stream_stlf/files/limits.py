@@ -6,7 +6,7 @@ MAX_BYTES = 2_000_000_000
 """Of one file, unpacked. Arrow's text arrays end at 2 GiB."""
 
 MAX_EXPANSION, SMALL_BYTES = 200, 32_000_000
-"""Load files pack by 5 to 50 times. Past `SMALL_BYTES`, a file that unpacks by more is taken for a bomb."""
+"""Past `SMALL_BYTES`, a file that unpacks to more times its size is taken for a bomb."""
 
 MAX_ROWS = 50_000_000
 MAX_CELLS = 300_000_000
@@ -29,3 +29,12 @@ def check_shape(source: str, rows: int, columns: int) -> None:
     check(source, rows, MAX_ROWS, "rows")
     check(source, columns, MAX_COLUMNS, "columns")
     check(source, rows * columns, MAX_CELLS, "cells")
+
+
+def check_expansion(source: str, unpacked: int, packed: int) -> None:
+    if unpacked > max(SMALL_BYTES, MAX_EXPANSION * packed):
+        raise FileError(
+            f"{source}: unpacks past the limit of {MAX_EXPANSION} times its size, as a compression bomb does; "
+            "if it is sound, unpack it first"
+        )
+    check(source, unpacked, MAX_BYTES, "bytes, unpacked")

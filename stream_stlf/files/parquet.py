@@ -19,13 +19,13 @@ def read_parquet(source: str, data: bytes) -> Table:
         metadata = file.metadata
         limits.check_shape(source, metadata.num_rows, metadata.num_columns)
         size = sum(metadata.row_group(index).total_byte_size for index in range(metadata.num_row_groups))
-        limits.check(source, size, limits.MAX_BYTES, "bytes, unpacked")
+        limits.check_expansion(source, max(size, 8 * metadata.num_rows * metadata.num_columns), len(data))
         names = [field.name for field in file.schema_arrow if not pa.types.is_nested(field.type)]
         if not metadata.num_rows or not names:
             raise FileError(f"{source}: has no rows of plain values")
         # Text stays in its dictionary until its full size is known.
         stored = pa.parquet.ParquetFile(pa.BufferReader(data), read_dictionary=names).read(names, use_threads=False)
-        limits.check(source, sum(map(_text_bytes, stored.columns)), limits.MAX_BYTES, "bytes, unpacked")
+        limits.check_expansion(source, sum(map(_text_bytes, stored.columns)), len(data))
         columns = [_as_text(column) for column in stored.columns]
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise FileError(f"{source}: the Parquet file is damaged or cut short ({str(error)[:200]!r})") from None

@@ -52,7 +52,7 @@ def _in_run(spans: Ints) -> Mask:
 
 
 def _glitches(register: Floats, rises: Floats) -> Mask:
-    """The leap back after a register has read zero for a while, and the leap up to a value that it then abandons."""
+    """The steps from a leap away, to zero or to a high value, until the register returns to where it was."""
     glitches = np.zeros(len(rises), np.bool_)
     moves = np.flatnonzero(rises)
     for index in np.flatnonzero(rises[moves] < 0).tolist():
@@ -60,9 +60,9 @@ def _glitches(register: Floats, rises: Floats) -> Mask:
         nearby = np.abs(rises[moves[max(0, index - 24) : index + 24]])
         leap = 5 * np.sort(nearby)[(len(nearby) - 1) // 3]
         if index + 1 < len(moves) and register[moves[index + 1] + 1] >= register[fall]:
-            glitches[moves[index + 1]] |= rises[moves[index + 1]] > leap
+            glitches[fall : moves[index + 1] + 1] |= rises[moves[index + 1]] > leap
         if index and register[fall + 1] >= register[moves[index - 1]]:
-            glitches[moves[index - 1]] |= rises[moves[index - 1]] > leap
+            glitches[moves[index - 1] : fall] |= rises[moves[index - 1]] > leap
     return glitches
 
 

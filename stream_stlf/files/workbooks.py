@@ -39,7 +39,7 @@ def read_workbook(source: str, data: bytes, settings: FileSettings, notes: Notes
                 tables[name].line_word = "row"
     except PasswordError:
         raise FileError(f"{source}: the workbook has a password; save a copy without one") from None
-    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError) as error:
+    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, ValueError, OSError) as error:
         raise FileError(f"{source}: not a workbook that can be read ({error})") from None
     except BaseException as error:
         # The parser is written in Rust, whose panics arrive as a class that cannot be imported.

@@ -226,3 +226,13 @@ def test_a_shared_text_cannot_be_copied_without_end(refusal):
     texts = f"<sst><si><t>{'x' * 1_000_000}</t></si></sst>"
     book = zipped({"xl/workbook.xml": "", "xl/sharedStrings.xml": texts, "xl/worksheets/sheet1.xml": cells})
     assert "bytes, unpacked" in refusal(book)
+
+
+def test_parquet_can_be_a_bomb_too(refusal, monkeypatch):
+    monkeypatch.setattr(limits, "SMALL_BYTES", 1_000_000)
+    assert "compression bomb" in refusal(parquet(load=pa.repeat(1.0, 1_000_000)))
+    assert "compression bomb" in refusal(parquet(meter=pa.repeat("x" * 10_000, 1000)))
+
+
+def test_a_wide_file_and_a_tidy_one_may_be_read_together(read):
+    assert set(read(hourly("1,2", header="time,B,C"), "\n".join(tidy(2)), wide=True).meters) == {"A", "B", "C"}

@@ -12,7 +12,7 @@ from tests.files.reading import hourly, series
         ([100, 102, 105, 1, 3], [2, 3, None, 2]),
         ([99997, 99999, 1, 4], [2, None, 3]),
         ([100, 102, "", 109, 110, 112], [2, None, None, 1, 2]),
-        ([100, 102, 0, 0, 107, 109], [2, None, 0, None, 2]),
+        ([100, 102, 0, 0, 107, 109], [2, None, None, None, 2]),
         ([100, 102, 9999, 105, 107], [2, None, None, 2]),
     ],
     ids=["exact", "reset", "rollover", "gap", "dropout", "spike"],
