@@ -106,7 +106,8 @@ class Clock {
       if (local < from - DAY) return [];
       const stamp = local - this.offset(local - this.offset(local));
       if (stamp < from || stamp > to || stamp + this.offset(stamp) !== local) return []; // The clock skipped it.
-      const day = step < 7 * DAY ? "{weekday} {day}" : step < MONTH ? "{day} {month}" : "{month} {year}";
+      const month = new Date(local * 1000).getUTCMonth() ? "{month}" : "{year}";
+      const day = step < 7 * DAY ? "{weekday} {day}" : step < MONTH ? "{day} {month}" : month;
       return [[stamp, this.format(stamp, local % DAY ? "{time}" : day)]];
     });
   }

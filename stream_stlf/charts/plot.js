@@ -73,7 +73,7 @@ class Plot {
     const xRange = x.labels ? () => [-0.5, x.labels.length - 0.5] : x.range;
     return {
       ...this.#size(),
-      padding: [10, 14, 0, 0],
+      padding: [10, 18, 0, 0],
       legend: { show: false },
       cursor: {
         show: this.#options.cursor !== false,

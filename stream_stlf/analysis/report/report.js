@@ -42,7 +42,9 @@
 
   function tiles() {
     const [blend, naive, { aim }] = [blendAt(view.lead), compared(view.lead, "naive"), figures.calibration[view.lead]];
-    const skill = naive?.relative ? Format.skill(1 - 1 / naive.relative) : null;
+    // If both have as many forecasts, the figure agrees with the one above it. Else only shared intervals are fair.
+    const alike = figures.errors[view.lead].find(({ model, count }) => model === "naive" && count === blend.count);
+    const skill = Format.skill(1 - (alike ? blend.mae / alike.mae : 1 / naive?.relative));
     fill(
       "tiles",
       tile(`WAPE ${leads[view.lead]} ahead`, Format.percent(blend.wape), skill ?? `over ${Format.plural(blend.count, "forecast")}`),
@@ -72,7 +74,7 @@
 
     const { peaks } = charts;
     fill("peaks-note", `Each day’s highest load, and the forecast for that moment: ${Format.percent(found.peak_mape)} off on average`);
-    const series = [{ ...lines[0], width: 1 }, { ...lines[1], width: 1 }];
+    const series = lines.map((line) => (peaks.stamps.length > 90 ? { ...line, width: 1 } : line));
     const data = [peaks.stamps, peaks.actual, atLead(peaks.forecast, peaks.actual)];
     const plot = Plot.into("peaks", { series, x: { clock }, zoomed: (span) => plot.show(span ?? whole) }, data);
     const whole = [peaks.stamps[0] - DAY / 2, peaks.stamps.at(-1) + DAY / 2];
@@ -146,7 +148,12 @@
       return { label: model, color, width: model === "blend" ? 2.75 : 1.4, markers: true, format: Format.percent };
     });
     const data = models.map((model) => scored.map((lead) => compared(lead, model)?.wape ?? null));
-    Plot.into("by-lead", { series, x: { labels: scored.map((lead) => leads[lead]) }, y: percentAxis }, [[...scored.keys()], ...data]);
+    // One member that runs away at a long lead would flatten all the others.
+    const tops = data.map((values) => Math.max(...values)).sort((a, b) => a - b);
+    const top = Math.min(tops.at(-1), 1.6 * Math.max(tops[tops.length >> 1], ...data.at(-1)));
+    fill("by-lead-note", top < tops.at(-1) && ". Some run off the top.");
+    const y = { ...percentAxis, range: () => [0, 1.08 * top || 1] };
+    Plot.into("by-lead", { series, x: { labels: scored.map((lead) => leads[lead]) }, y }, [[...scored.keys()], ...data]);
   }
 
   function byTime() {

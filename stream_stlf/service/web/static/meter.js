@@ -24,7 +24,7 @@ const NOTICES = {
   warming: "This meter is still warming up: its forecast rests on little history.",
   fallback: "This is a fallback forecast: the meter looks dead, or none of its learning models is usable.",
 };
-const RECENT_FLAGS = 4;
+const RECENT_FLAGS = 3;
 
 byId("measure").append(...Object.entries(MEASURES).map(([value, [label]]) => el("option", { value }, label)));
 
@@ -88,7 +88,7 @@ function peaks(forecast, clock) {
   const [least, most] = [Math.min(...days.map(({ low }) => low)), Math.max(...days.map(({ high }) => high))];
   const share = (load) => (most > least ? (load - least) / (most - least) : 0.5);
   const rows = days.map(({ stamp, load, low, high, complete }) => [
-    [clock.format(stamp, "{weekday} {day} {month}"), !complete && el("span.note", { title: "Only a part of this day lies in the forecast" }, " part")],
+    [clock.format(stamp, "{weekday} {day} {month}"), !complete && el("span.note", { title: "Only a part of this day lies in the forecast" }, " (part)")],
     clock.format(stamp, "{time}"),
     el("b", Format.load(load)),
     Dom.bar(share(high), complete ? "forecast" : "naive", share(low)),
@@ -129,16 +129,20 @@ function quality(history, clock) {
   const runs = [];
   history.flags.forEach((flag, at) => {
     if (flag && flag === history.flags[at - 1]) runs.at(-1).length += 1;
-    else if (flag) runs.push({ flag, length: 1, stamp: stampOf(history.start) + at * 60 * history.interval_minutes });
+    else if (flag) runs.push({ flag, at, length: 1, stamp: stampOf(history.start) + at * 60 * history.interval_minutes });
   });
   const counts = Object.entries(history.counts).map(([event, count]) =>
     el(count ? "div" : "div.none", el("dt.note", EVENTS[event] ?? event), el("dd", Format.count(count))),
   );
+  const [{ length }, clean] = [history.flags, history.flags.filter((flag) => !flag).length];
+  const mark = (run) => el("span", { "--from": run.at / length, "--to": (run.at + run.length) / length });
   const rows = runs.slice(-RECENT_FLAGS).reverse();
   const row = ({ flag, stamp, length }) => [[Dom.swatch("bad"), flag], clock.format(stamp), Format.count(length)];
   return [
     el("dl.counts", counts),
-    runs.length ? table(["Flagged this past week", "From", "Intervals"], rows.map(row)) : el("p.note", "Nothing was flagged this past week."),
+    el("p.note", `Past week: ${Format.count(clean)} of ${Format.plural(length, "interval")} read without a flag`),
+    el("div.week", runs.map(mark)),
+    runs.length > 0 && table(["Flag", "From", "Intervals"], rows.map(row)),
     runs.length > RECENT_FLAGS && el("p.note", `and ${runs.length - RECENT_FLAGS} earlier`),
   ];
 }
