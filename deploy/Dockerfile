@@ -1,0 +1,51 @@
+# From the root of the repository:
+#   docker build -f deploy/Dockerfile --build-arg TORCH_INDEX=URL -t stream-stlf:0.1.0 .
+
+FROM python:3.11.14-slim-bookworm AS base
+ENV PATH=/opt/venv/bin:$PATH \
+    PYTHONUNBUFFERED=1 \
+    BUILT_KERNELS=/opt/kernels \
+    NUMBA_CACHE_DIR=/tmp/kernels
+COPY --chmod=755 deploy/entrypoint.sh /usr/local/bin/entrypoint
+
+FROM base AS build
+ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
+WORKDIR /source
+COPY constraints.txt ./
+
+# The index of PyTorch's CPU wheels. The usual wheel for Linux brings gigabytes of CUDA, which nothing here uses.
+ARG TORCH_INDEX
+RUN python -m venv /opt/venv \
+    && pip install --no-deps --constraint constraints.txt ${TORCH_INDEX:+--index-url "$TORCH_INDEX"} torch \
+    && if ! grep -q '^cuda.* = None' /opt/venv/lib/python3.11/site-packages/torch/version.py; then \
+        echo "This is a CUDA build of torch. Set TORCH_INDEX to the index of PyTorch's CPU wheels." >&2; exit 1; \
+    fi
+
+COPY LICENSE README.md pyproject.toml ./
+COPY stream_stlf stream_stlf
+RUN pip install --constraint constraints.txt . \
+    && rm -rf /opt/venv/lib/python3.11/site-packages/torch/include /opt/venv/lib/python3.11/site-packages/torch/test
+
+# Compile every model's kernels. The backtest adds those of training, and fails the build if the install is broken.
+WORKDIR /tmp
+RUN entrypoint python -c "\
+from stream_stlf.engine.checks import warm_up; \
+from stream_stlf.models.registry import MODELS; \
+from stream_stlf.settings.meter import FleetSettings, MeterSettings; \
+warm_up(FleetSettings(MeterSettings(models=tuple(MODELS))))" \
+    && entrypoint stlf simulate --meters 1 --days 30 --interval 1h --out grid.csv \
+    && entrypoint stlf backtest grid.csv \
+    && chmod -R a+rX /tmp/kernels
+
+FROM base
+RUN groupadd --gid 10001 stlf \
+    && useradd --uid 10001 --gid stlf --no-create-home --home-dir /tmp --shell /usr/sbin/nologin stlf
+COPY --from=build /opt/venv /opt/venv
+COPY --from=build /tmp/kernels /opt/kernels
+USER 10001:10001
+WORKDIR /tmp
+# Inside a container, loopback could not be reached from outside. What is published is up to whoever runs it.
+ENV STLF_HTTP=0.0.0.0:8350
+EXPOSE 8350
+ENTRYPOINT ["entrypoint", "stlf"]
+CMD ["run"]

@@ -1,0 +1,14 @@
+# kubectl apply -k deploy/kubernetes. Kafka, Redis and the Secret named stlf are yours to provide.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources:
+  - worker.yaml
+  - web.yaml
+images:
+  - name: stream-stlf
+    newName: stream-stlf # Where you have pushed the image.
+    newTag: 0.1.0
+# The generated name changes with the file, so that new settings roll out by themselves.
+configMapGenerator:
+  - name: stlf
+    files: [stlf.toml]

@@ -1,0 +1,17 @@
+global:
+  scrape_interval: 15s
+  evaluation_interval: 30s
+
+rule_files:
+  - rules.yml
+
+scrape_configs:
+  - job_name: stlf
+    # Compose's DNS gives one address for each replica of the worker.
+    dns_sd_configs:
+      - names: [worker]
+        type: A
+        port: 8350
+        refresh_interval: 15s
+    # Workers cap their own series. This is the backstop for a --meter-series that was set too high.
+    sample_limit: 50000

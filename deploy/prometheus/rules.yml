@@ -1,0 +1,142 @@
+# Each job is one group of workers, and its name starts with stlf. Test with: promtool test rules tests/*.yml.
+groups:
+  - name: stlf-service
+    rules:
+      - record: job:stlf_lag_messages:sum
+        expr: sum by (job) (stlf_lag_messages)
+
+      - alert: StlfNoWorkers
+        expr: absent(stlf_build_info)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: No worker is being scraped.
+          action: Start the workers, or mend their discovery. Readings wait in Kafka for as long as it retains them.
+
+      - alert: StlfWorkerDown
+        expr: up{job=~"stlf.*"} == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot be scraped."
+          action: Read the error on Prometheus's page of targets, then the worker's log. Others take over its partitions.
+
+      - alert: StlfWorkerStalled
+        expr: stlf_healthy == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has work and makes no progress."
+          action: Its /healthz says what it waits for. If Kafka and Redis are well, restart it; nothing is lost.
+
+      - alert: StlfServerUnreachable
+        # By job, because an orchestrator restarts a stalled worker, and its series then start afresh.
+        expr: min by (job, server) (min_over_time(stlf_server_up[1m])) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Workers cannot use {{ $labels.server }}."
+          action: A worker's /readyz gives the error. Check the server, its memory and the credentials; workers resume alone.
+
+      - alert: StlfLagGrowing
+        # Meters report in bursts, so only the troughs tell whether the workers keep up.
+        expr: >-
+          min_over_time(job:stlf_lag_messages:sum[15m]) > 1000
+          and min_over_time(job:stlf_lag_messages:sum[15m]) >= min_over_time(job:stlf_lag_messages:sum[15m] offset 15m)
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The backlog is not shrinking, and has stayed above {{ $value | humanize }} messages."
+          action: Add workers, up to one a partition. If training jobs are pending, raise --trainers.
+
+      - alert: StlfDeadLetters
+        expr: sum by (job, reason) (increase(stlf_dead_letters_total[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Messages were refused in the last hour as {{ $labels.reason }}."
+          action: Look at them with stlf dead-letters, mend the producer, and send them again.
+
+      - alert: StlfMessagesExpired
+        expr: sum by (job) (increase(stlf_expired_messages_total[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Kafka deleted messages before a worker had read them.
+          action: The meters treat them as a gap. Raise the topic's retention, and send the readings again if you have them.
+
+      - alert: StlfStateUnreadable
+        expr: sum by (job) (stlf_meters{status="unreadable"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Meters whose stored state cannot be read: {{ $value }}."
+          action: The workers' logs name them. Undo a downgrade, or use stlf meter import, warm or forget.
+
+      - alert: StlfTrainingFailing
+        # A rejected model is no failure: the one in service was better.
+        expr: >-
+          sum by (job, model) (increase(stlf_trainings_total{outcome="failed"}[1d]))
+          / sum by (job, model) (increase(stlf_trainings_total[1d])) > 0.25
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the last day's trainings of {{ $labels.model }} failed."
+          action: The old models keep serving. Read the workers' logs; check their memory and --training-timeout.
+
+  - name: stlf-forecasts
+    rules:
+      # A worker reports its median meter. These are the means of those, weighted by each worker's meters.
+      - record: job_lead:stlf_blend_wape:ratio
+        expr: >-
+          sum by (job, lead) (stlf_fleet_wape_ratio{model="blend"} * stlf_fleet_scored_meters)
+          / sum by (job, lead) (stlf_fleet_scored_meters and stlf_fleet_wape_ratio{model="blend"})
+
+      - record: job_lead:stlf_blend_coverage:ratio
+        expr: >-
+          sum by (job, lead) (stlf_fleet_coverage_ratio{model="blend"} * stlf_fleet_scored_meters)
+          / sum by (job, lead) (stlf_fleet_scored_meters and stlf_fleet_coverage_ratio{model="blend"})
+
+      - alert: StlfFeedSilent
+        # Two hours, because a meter may report only once an hour.
+        expr: >-
+          sum by (job) (increase(stlf_readings_total{outcome=~"accepted|flagged"}[10m])) == 0
+          and sum by (job) (stlf_meters) > 0
+        for: 2h
+        labels: {severity: critical}
+        annotations:
+          summary: No new reading has arrived for two hours, so every forecast is growing stale.
+          action: Check the producers, and whether their messages have become duplicates or dead letters.
+
+      - alert: StlfMetersSilent
+        expr: sum by (job) (stlf_silent_meters) / sum by (job) (stlf_meters) > 0.05
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the meters are over three hours behind the others."
+          action: /api/v1/meters has each origin. Check their telemetry, and drop retired ones with stlf meter forget.
+
+      - alert: StlfMetersFallingBack
+        expr: sum by (job) (stlf_meters{status="fallback"}) / sum by (job) (stlf_meters) > 0.1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the meters are served a fallback forecast."
+          action: Open some on the live page. They read as dead, or their models were dropped and await training.
+
+      - alert: StlfAccuracyWorsening
+        # The errors already span five weeks, so a fifth more within one week is a large change.
+        expr: job_lead:stlf_blend_wape:ratio / avg_over_time(job_lead:stlf_blend_wape:ratio[1d] offset 7d) - 1 > 0.2
+        for: 6h
+        labels: {severity: warning}
+        annotations:
+          summary: "The error {{ $labels.lead }} ahead is {{ $value | humanizePercentage }} higher than a week ago."
+          action: If the naive model's rose as well, the load itself changed. If not, check the weather feed, zones and holidays.
+
+      - alert: StlfCalibrationLost
+        expr: >-
+          abs(job_lead:stlf_blend_coverage:ratio - on (job) group_left () avg by (job) (stlf_target_coverage_ratio)) > 0.1
+          and on (job) sum by (job) (stlf_meters{status="ok"}) / sum by (job) (stlf_meters) > 0.5
+        for: 1d
+        labels: {severity: warning}
+        annotations:
+          summary: "The band {{ $labels.lead }} ahead misses its aim by {{ $value | humanizePercentage }} of the loads."
+          action: Do not size reserves on it for now. It adapts by itself; look for stuck meters or a change in the load.

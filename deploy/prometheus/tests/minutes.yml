@@ -1,0 +1,202 @@
+# Each alert fires on its fault, and is quiet before its time and on the harmless case that looks most like it.
+rule_files: [../rules.yml]
+evaluation_interval: 1m
+
+tests:
+  - name: workers vanish
+    interval: 1m
+    input_series:
+      - {series: 'stlf_build_info{job="stlf", instance="a"}', values: 1x10 stale}
+    alert_rule_test:
+      - {alertname: StlfNoWorkers, eval_time: 14m}
+      - alertname: StlfNoWorkers
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: No worker is being scraped.
+              action: Start the workers, or mend their discovery. Readings wait in Kafka for as long as it retains them.
+
+  - name: one worker stays down, and another restarts
+    interval: 1m
+    input_series:
+      - {series: 'up{job="stlf", instance="a"}', values: 1 0x10}
+      - {series: 'up{job="stlf", instance="b"}', values: 1x5 0 0 1x5}
+      - {series: 'up{job="node", instance="c"}', values: 0x10}
+    alert_rule_test:
+      - alertname: StlfWorkerDown
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: stlf, instance: a}
+            exp_annotations:
+              summary: a cannot be scraped.
+              action: Read the error on Prometheus's page of targets, then the worker's log. Others take over its partitions.
+
+  - name: a worker stalls
+    interval: 1m
+    input_series:
+      - {series: 'stlf_healthy{job="stlf", instance="a"}', values: 1 1 0 0 0}
+      - {series: 'stlf_healthy{job="stlf", instance="b"}', values: 1x4}
+    alert_rule_test:
+      - {alertname: StlfWorkerStalled, eval_time: 2m}
+      - alertname: StlfWorkerStalled
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: stlf, instance: a}
+            exp_annotations:
+              summary: a has work and makes no progress.
+              action: Its /healthz says what it waits for. If Kafka and Redis are well, restart it; nothing is lost.
+
+  - name: Redis stays away across a worker's restart, and Kafka blinks
+    interval: 1m
+    input_series:
+      - {series: 'stlf_server_up{job="stlf", instance="a", server="redis"}', values: 1 0 0 0 stale}
+      - {series: 'stlf_server_up{job="stlf", instance="b", server="redis"}', values: _x4 0x5}
+      - {series: 'stlf_server_up{job="stlf", instance="b", server="kafka"}', values: _x4 1 1 0 0 1}
+    alert_rule_test:
+      - alertname: StlfServerUnreachable
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: stlf, server: redis}
+            exp_annotations:
+              summary: Workers cannot use redis.
+              action: A worker's /readyz gives the error. Check the server, its memory and the credentials; workers resume alone.
+
+  - name: lag grows, beside a backlog that drains and bursts that clear
+    interval: 1m
+    input_series:
+      - {series: 'stlf_lag_messages{job="stlf", partition="0"}', values: 0x14 2000x14 4000x14 6000x14}
+      - {series: 'stlf_lag_messages{job="stlf-draining", partition="0"}', values: 900000-10000x60}
+      - {series: 'stlf_lag_messages{job="stlf-bursts", partition="0"}', values: 0 9000x10 0 9500x10 0 9900x10 0 12000x10 0 15000x10}
+    alert_rule_test:
+      - {alertname: StlfLagGrowing, eval_time: 35m}
+      - alertname: StlfLagGrowing
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: stlf}
+            exp_annotations:
+              summary: The backlog is not shrinking, and has stayed above 4k messages.
+              action: Add workers, up to one a partition. If training jobs are pending, raise --trainers.
+
+  - name: one dead letter, and an hour later nothing
+    interval: 1m
+    input_series:
+      - {series: 'stlf_dead_letters_total{job="stlf", reason="bad_json"}', values: 0x5 1x70}
+      - {series: 'stlf_dead_letters_total{job="stlf", reason="no_zone"}', values: 7x75}
+    alert_rule_test:
+      - alertname: StlfDeadLetters
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: stlf, reason: bad_json}
+            exp_annotations:
+              summary: Messages were refused in the last hour as bad_json.
+              action: Look at them with stlf dead-letters, mend the producer, and send them again.
+      - {alertname: StlfDeadLetters, eval_time: 70m}
+
+  - name: retention overtakes the workers
+    interval: 1m
+    input_series:
+      - {series: 'stlf_expired_messages_total{job="stlf"}', values: 0x5 300x5}
+    alert_rule_test:
+      - {alertname: StlfMessagesExpired, eval_time: 5m}
+      - alertname: StlfMessagesExpired
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: stlf}
+            exp_annotations:
+              summary: Kafka deleted messages before a worker had read them.
+              action: The meters treat them as a gap. Raise the topic's retention, and send the readings again if you have them.
+
+  - name: snapshots cannot be read
+    interval: 1m
+    input_series:
+      - {series: 'stlf_meters{job="stlf", status="unreadable"}', values: 0x9 2x10}
+      - {series: 'stlf_meters{job="stlf", status="ok"}', values: 50x20}
+    alert_rule_test:
+      - {alertname: StlfStateUnreadable, eval_time: 9m}
+      - alertname: StlfStateUnreadable
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: stlf}
+            exp_annotations:
+              summary: "Meters whose stored state cannot be read: 2."
+              action: The workers' logs name them. Undo a downgrade, or use stlf meter import, warm or forget.
+
+  - name: one model's trainings fail, and another's are only rejected
+    interval: 1m
+    input_series:
+      - {series: 'stlf_trainings_total{job="stlf", model="pnarima", outcome="failed"}', values: 1000+1x60}
+      - {series: 'stlf_trainings_total{job="stlf", model="pnarima", outcome="promoted"}', values: 1000+1x60}
+      - {series: 'stlf_trainings_total{job="stlf", model="arima", outcome="failed"}', values: 1000+1x60}
+      - {series: 'stlf_trainings_total{job="stlf", model="arima", outcome="rejected"}', values: 1000+9x60}
+    alert_rule_test:
+      - {alertname: StlfTrainingFailing, eval_time: 20m}
+      - alertname: StlfTrainingFailing
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: stlf, model: pnarima}
+            exp_annotations:
+              summary: 50% of the last day's trainings of pnarima failed.
+              action: The old models keep serving. Read the workers' logs; check their memory and --training-timeout.
+
+  - name: only duplicates arrive, beside an hourly feed and a group without meters
+    interval: 1m
+    input_series:
+      - {series: 'stlf_readings_total{job="stlf", outcome="accepted"}', values: 0+10x10 100x180}
+      - {series: 'stlf_readings_total{job="stlf", outcome="duplicate"}', values: 0+10x190}
+      - {series: 'stlf_meters{job="stlf", status="ok"}', values: 10x190}
+      - {series: 'stlf_readings_total{job="stlf-hourly", outcome="accepted"}', values: 0x59 10x59 20x59}
+      - {series: 'stlf_meters{job="stlf-hourly", status="ok"}', values: 10x190}
+      - {series: 'stlf_readings_total{job="stlf-new", outcome="accepted"}', values: 0x190}
+      - {series: 'stlf_meters{job="stlf-new", status="ok"}', values: 0x190}
+    alert_rule_test:
+      - {alertname: StlfFeedSilent, eval_time: 2h}
+      - alertname: StlfFeedSilent
+        eval_time: 2h50m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: stlf}
+            exp_annotations:
+              summary: No new reading has arrived for two hours, so every forecast is growing stale.
+              action: Check the producers, and whether their messages have become duplicates or dead letters.
+
+  - name: a few meters fall silent or back, and then many
+    interval: 1m
+    input_series:
+      - {series: 'stlf_meters{job="stlf", instance="a", status="ok"}', values: 95x69 60x70}
+      - {series: 'stlf_meters{job="stlf", instance="a", status="fallback"}', values: 5x69 40x70}
+      - {series: 'stlf_meters{job="stlf", instance="b", status="ok"}', values: 100x140}
+      - {series: 'stlf_silent_meters{job="stlf", instance="a"}', values: 8x69 30x70}
+      - {series: 'stlf_silent_meters{job="stlf", instance="b"}', values: 0x140}
+    alert_rule_test:
+      - {alertname: StlfMetersSilent, eval_time: 65m}
+      - {alertname: StlfMetersFallingBack, eval_time: 65m}
+      - alertname: StlfMetersSilent
+        eval_time: 105m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: stlf}
+            exp_annotations:
+              summary: 15% of the meters are over three hours behind the others.
+              action: /api/v1/meters has each origin. Check their telemetry, and drop retired ones with stlf meter forget.
+      - alertname: StlfMetersFallingBack
+        eval_time: 135m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: stlf}
+            exp_annotations:
+              summary: 20% of the meters are served a fallback forecast.
+              action: Open some on the live page. They read as dead, or their models were dropped and await training.
+
+  - name: workers count by their meters, and one without a defined error does not count
+    interval: 1m
+    input_series:
+      - {series: 'stlf_fleet_wape_ratio{job="stlf", instance="a", model="blend", lead="24h"}', values: "0.25"}
+      - {series: 'stlf_fleet_wape_ratio{job="stlf", instance="b", model="blend", lead="24h"}', values: "0.75"}
+      - {series: 'stlf_fleet_wape_ratio{job="stlf", instance="b", model="naive", lead="24h"}', values: "9"}
+      - {series: 'stlf_fleet_scored_meters{job="stlf", instance="a", model="blend", lead="24h"}', values: "30"}
+      - {series: 'stlf_fleet_scored_meters{job="stlf", instance="b", model="blend", lead="24h"}', values: "10"}
+      - {series: 'stlf_fleet_scored_meters{job="stlf", instance="b", model="naive", lead="24h"}', values: "10"}
+      - {series: 'stlf_fleet_scored_meters{job="stlf", instance="c", model="blend", lead="24h"}', values: "5"}
+    promql_expr_test:
+      - expr: job_lead:stlf_blend_wape:ratio
+        eval_time: 1m
+        exp_samples:
+          - {labels: 'job_lead:stlf_blend_wape:ratio{job="stlf", lead="24h"}', value: 0.375}

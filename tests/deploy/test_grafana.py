@@ -1,0 +1,71 @@
+"""Grafana itself does not run here. These check the dashboards against its published model."""
+
+import enum
+import json
+import re
+import subprocess
+import sys
+import typing
+
+import pytest
+from grafana_foundation_sdk.cog.encoder import JSONEncoder
+from grafana_foundation_sdk.cog.plugins import register_default_plugins
+from grafana_foundation_sdk.models.dashboard import Dashboard
+
+from tests.deploy.files import DEPLOY, dashboards, read_yaml
+
+each_dashboard = pytest.mark.parametrize("dashboard", dashboards().values(), ids=dashboards())
+
+
+def lost(given, kept, path=""):
+    """The places in `given` that did not come back from Grafana's model, which drops keys that it does not know."""
+    if isinstance(given, dict) and isinstance(kept, dict):
+        return [place for key in given for place in lost(given[key], kept.get(key), f"{path}.{key}")]
+    if isinstance(given, list) and isinstance(kept, list) and len(given) == len(kept):
+        return [place for pair in zip(given, kept, strict=True) for place in lost(*pair, f"{path}[]")]
+    return [] if given == kept else [path]
+
+
+def unknown_choices(model):
+    """The values of enumerated fields that the enumeration does not have."""
+    if isinstance(model, list):
+        return [value for item in model for value in unknown_choices(item)]
+    if not hasattr(model, "to_json"):
+        return []
+    found = []
+    for name, hint in typing.get_type_hints(type(model)).items():
+        value, kinds = getattr(model, name, None), (hint, *typing.get_args(hint))
+        allowed = [each.value for kind in kinds if isinstance(kind, enum.EnumType) for each in kind]
+        found += [value] if allowed and value is not None and value not in allowed else unknown_choices(value)
+    return found
+
+
+def faults(dashboard):
+    register_default_plugins()
+    model = Dashboard.from_json(dashboard)
+    return lost(dashboard, json.loads(JSONEncoder().encode(model))) + unknown_choices(model)
+
+
+@each_dashboard
+def test_a_dashboard_has_only_keys_and_choices_that_grafana_knows(dashboard):
+    assert faults(dashboard) == []
+
+
+def test_that_check_notices_a_misspelt_key_and_choice():
+    text = json.dumps(dashboards()["meter"]).replace('"lineWidth"', '"linewidth"').replace('"never"', '"nevr"')
+    assert set(faults(json.loads(text))) == {".panels[].fieldConfig.defaults.custom.linewidth", "nevr"}
+
+
+@each_dashboard
+def test_a_dashboard_uses_only_its_own_variables_and_provisioned_sources(dashboard):
+    variables = dashboard["templating"]["list"]
+    used = set(re.findall(r"\$\{?([a-z]\w*)", json.dumps(dashboard)))
+    assert used == {variable["name"] for variable in variables}
+    provisioned = {each["type"] for each in read_yaml("grafana/provisioning/datasources/stlf.yaml")["datasources"]}
+    assert {variable["query"] for variable in variables if variable["type"] == "datasource"} <= provisioned
+    assert set(re.findall(r"/d/([\w-]+)", json.dumps(dashboard))) <= {each["uid"] for each in dashboards().values()}
+
+
+def test_the_dashboards_are_what_their_script_builds(tmp_path):
+    subprocess.run([sys.executable, "-B", DEPLOY / "grafana/build.py", tmp_path], check=True)
+    assert {path.stem: json.loads(path.read_text()) for path in tmp_path.iterdir()} == dashboards()

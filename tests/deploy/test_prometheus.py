@@ -1,0 +1,157 @@
+"""The rules and every dashboard's queries, on a real Prometheus that scrapes a real worker."""
+
+import json
+import re
+import statistics
+import subprocess
+import time
+from contextlib import contextmanager, suppress
+from urllib.parse import quote, urlencode
+
+import pytest
+import yaml
+
+from stream_stlf.service import embedded
+from stream_stlf.simulators.replay import Record
+from tests.deploy.files import DEPLOY, dashboards, program, read_yaml, rules
+from tests.service.rig import Rig, until
+from tests.synthetic import START, load_and_temperature
+from tests.web.fleet import HOUR, get, reading
+
+METER = 'a/"b" \\ <ü>'
+HOURS = {METER: 24 * 24, "b": 10 * 24, "c": 10 * 24, "d": 3}
+"""All but the first fall silent early, and only the first lives to be trained."""
+SERIES_CAP = 2
+VARIABLES = {
+    "job": "stlf",
+    "lead": "24h",
+    "meter": json.dumps(METER, ensure_ascii=False)[1:-1],
+    "__rate_interval": "10m",
+}
+
+
+def test_promtool_accepts_the_configuration_and_every_alert_passes_its_cases():
+    cases = sorted((DEPLOY / "prometheus/tests").iterdir())
+    for arguments in (["check", "config", DEPLOY / "prometheus/prometheus.yml"], ["test", "rules", *cases]):
+        result = subprocess.run([program("promtool"), *arguments], capture_output=True, text=True)
+        assert result.returncode == 0, result.stdout + result.stderr
+    checks = [check for case in cases for test in read_yaml(case)["tests"] for check in test.get("alert_rule_test", [])]
+    alerts = {rule["alert"]: rule for rule in rules() if "alert" in rule}
+    assert {check["alertname"] for check in checks if check.get("exp_alerts")} == alerts.keys()
+    assert all(rule["annotations"].keys() == {"summary", "action"} for rule in alerts.values())
+
+
+class Prometheus:
+    def __init__(self, address):
+        self.url = f"http://{address}"
+
+    def ask(self, route, **parameters):
+        answer = get(self.url, f"/api/v1/{route}?{urlencode(parameters)}")
+        assert answer.status == 200, (parameters, answer.body)
+        return answer.json["data"]
+
+    def values(self, expression, over_time=False):
+        if over_time:
+            found = self.ask("query_range", query=expression, start=time.time() - 30, end=time.time(), step=1)
+            values = [value for series in found["result"] for _, value in series["values"]]
+        else:
+            values = [series["value"][1] for series in self.ask("query", query=expression)["result"]]
+        return [float(value) for value in values if value != "NaN"]
+
+    def alerts(self):
+        return {alert["labels"]["alertname"] for alert in self.ask("alerts")["alerts"]}
+
+
+@contextmanager
+def scraping(worker, folder):
+    """The shipped configuration, but faster, and with the worker's address in place of Compose's DNS."""
+    config = read_yaml("prometheus/prometheus.yml")
+    config["global"] = {"scrape_interval": "1s", "evaluation_interval": "1s"}
+    config["rule_files"] = [str(DEPLOY / "prometheus" / name) for name in config["rule_files"]]
+    (job,) = config["scrape_configs"]
+    del job["dns_sd_configs"]
+    job["static_configs"] = [{"targets": [worker.url.removeprefix("http://")]}]
+    (folder / "prometheus.yml").write_text(yaml.safe_dump(config))
+    command = [program("prometheus"), f"--config.file={folder}/prometheus.yml", f"--storage.tsdb.path={folder}/data"]
+    with embedded.Server("prometheus", lambda port: [*command, f"--web.listen-address=127.0.0.1:{port}"]) as server:
+        prometheus = Prometheus(server.address)
+        until(lambda: get(prometheus.url, "/-/ready").status == 200, "Prometheus to start")
+        yield prometheus
+
+
+def filled(text):
+    """With the variables put in, as Grafana does."""
+    text = text.replace("${meter:percentencode}", quote(METER, safe=""))
+    return re.sub(r"\$(\w+)", lambda found: VARIABLES[found[1]], text)
+
+
+def unanswered(prometheus, worker):
+    """The dashboards' queries that give no data, and the selectors in them and in the rules that match nothing."""
+    expressions = [rule["expr"] for rule in rules()]
+    for name, dashboard in dashboards().items():
+        for variable in dashboard["templating"]["list"]:
+            if variable["type"] == "query":
+                selector, label = re.fullmatch(r"label_values\((.+), (\w+)\)", filled(variable["query"])).groups()
+                offered = prometheus.ask(f"label/{label}/values", **{"match[]": selector})
+                if (METER if label == "meter" else VARIABLES[label]) not in offered:
+                    yield name, variable["name"]
+        for panel in dashboard["panels"]:
+            for target in panel["targets"]:
+                if "url" in target:
+                    rows = get(worker.url, filled(target["url"])).rows
+                    answered = all(any(row[column["selector"]] for row in rows) for column in target["columns"])
+                else:
+                    expressions.append(filled(target["expr"]))
+                    answered = prometheus.values(expressions[-1], over_time=target["range"])
+                if not answered:
+                    yield name, panel["title"], target["refId"]
+    # A healthy system gives most alerts nothing to return, which would hide a misspelt metric or label.
+    pattern = r"(?<![\w:\"])(?:up\b|ALERTS|[\w:]*stlf_[\w:]+)(?:\{[^}]*\})?"
+    selectors = {selector for expression in expressions for selector in re.findall(pattern, expression)}
+    assert len(selectors) > 40
+    yield from (selector for selector in selectors if not prometheus.values(selector))
+
+
+def headline(prometheus, dashboard, title):
+    (panel,) = [panel for panel in dashboards()[dashboard]["panels"] if panel["title"] == title]
+    return prometheus.values(filled(panel["targets"][0]["expr"]))
+
+
+def test_every_query_has_data_and_real_faults_raise_their_alerts(tmp_path):
+    program("prometheus")
+    with embedded.valkey() as valkey, Rig(redis=f"redis://{valkey.address}") as rig:
+        worker = rig.worker("--meter-series", SERIES_CAP, models="naive,burg,arima")
+        with scraping(worker, tmp_path) as prometheus:
+            # A counter has a rate only if it was also seen before it rose.
+            until(lambda: prometheus.values("stlf_ready == 1"), "the first scrape of a ready worker", patience=240)
+            assert "StlfDeadLetters" not in prometheus.alerts()
+            for seed, (meter, hours) in enumerate(HOURS.items()):
+                loads = load_and_temperature(24, seed=seed)[0][:hours].tolist()
+                rig.send([reading(meter, START + HOUR * hour, load) for hour, load in enumerate(loads)])
+            rig.send([Record(START, b"b", b"{broken")])
+            rig.drain(patience=240)
+            drained = time.time()
+            until(lambda: prometheus.values(f"timestamp(stlf_ready) > {drained + 1}"), "a scrape of the final state")
+            until(lambda: {"StlfDeadLetters", "StlfMetersSilent"} <= prometheus.alerts(), "the alerts of the feed")
+            with suppress(AssertionError):
+                until(lambda: not any(unanswered(prometheus, worker)), patience=20)
+            assert list(unanswered(prometheus, worker)) == []
+
+            evaluated = [rule for group in prometheus.ask("rules")["groups"] for rule in group["rules"]]
+            assert [rule["health"] for rule in evaluated] == ["ok"] * len(rules())
+            quiet = {"StlfNoWorkers", "StlfFeedSilent", "StlfLagGrowing", "StlfTrainingFailing", "StlfStateUnreadable"}
+            assert not quiet & prometheus.alerts()
+
+            errors = [json.loads(rig.reader.errors(meter))["errors"]["blend"]["24h"] for meter in HOURS]
+            typical = statistics.median(each["wape"] for each in errors if each["count"]) / 100
+            assert headline(prometheus, "quality", "WAPE, $lead ahead") == [pytest.approx(typical)]
+            assert headline(prometheus, "quality", "Silent meters") == [len(HOURS) - 1]
+            assert headline(prometheus, "health", "Meters") == [len(HOURS)]
+            per_metric = prometheus.values('count by (__name__) (count by (__name__, meter) ({meter!=""}))')
+            assert max(per_metric) == SERIES_CAP
+
+            valkey.kill()
+            until(lambda: prometheus.values('stlf_server_up{server="redis"} == 0'), "the worker to miss Redis")
+            until(lambda: prometheus.values('ALERTS{alertname="StlfServerUnreachable", server="redis"}'), "its alert")
+            worker.kill()
+            until(lambda: {"StlfWorkerDown", "StlfNoWorkers"} <= prometheus.alerts(), "the alerts of a lost worker")
