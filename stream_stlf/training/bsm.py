@@ -14,7 +14,7 @@ from stream_stlf.models.structural import STATES, whiten
 from stream_stlf.models.weather_channels import CHANNELS, channel_values, channels_of
 from stream_stlf.models.window import Window
 from stream_stlf.settings.paper_models import BsmSettings
-from stream_stlf.training.input_selection import FOLDS, METHODS, Inputs
+from stream_stlf.training.input_selection import METHODS, Inputs
 
 _MIN_DAYS = STATES + 6
 _MIN_SCORED_DAYS = 21
@@ -44,12 +44,13 @@ def fit(model: Bsm, window: Window, rng: np.random.Generator) -> Parameters | No
     inputs = len(channels) * model.lags
     components = min(options.components, inputs)
     sizes = model.sizes(components)
-    count = options.bands if components or model.residual_model == "network" else 1
-    loadings, weights = np.zeros((count, components, inputs), np.float32), np.zeros((count, weight_count(sizes)))
+    loadings = np.zeros((options.bands, components, inputs), np.float32)
+    weights = np.zeros((options.bands, weight_count(sizes)))
+    parameters: Parameters = {"ratios": ratios, "channels": channels, "loadings": loadings, "weights": weights}
+    if not components and model.residual_model != "network":
+        return parameters
 
-    for k, band in enumerate(
-        bands(model, window, ratios, channels) if count > 1 or components or len(sizes) > 2 else ()
-    ):
+    for k, band in enumerate(bands(model, window, ratios, channels)):
         if len(np.unique(band.days)) < _MIN_SCORED_DAYS or not band.residuals.any():
             continue
         chosen = np.zeros((components, inputs))
@@ -62,7 +63,7 @@ def fit(model: Bsm, window: Window, rng: np.random.Generator) -> Parameters | No
                 weights[k, : len(found)] = candidates.coefficients(found)
         if model.residual_model == "network":
             weights[k] = _network(sizes, band, chosen, options, rng)
-    return {"ratios": ratios, "channels": channels, "loadings": loadings, "weights": weights}
+    return parameters
 
 
 def slot_ratios(window: Window, trend: str, start: Doubles | None = None) -> Doubles:
@@ -131,6 +132,18 @@ def bands(model: Bsm, window: Window, ratios: Doubles, channels: Integers) -> It
         yield Band(positions[order] // per_day, series[order, 0], past[order], inputs * scales, scales)
 
 
+def selection_errors(model: Bsm, window: Window, ratios: Doubles) -> Doubles | None:
+    """The eight-fold mean absolute error by band, each of `METHODS`, fold, and number of components from none on.
+
+    None without weather, or with too few days.
+    """
+    channels, errors = channels_of(window, model.options.degrees), []
+    for band in bands(model, window, ratios, channels) if len(channels) else ():
+        if len(np.unique(band.days)) >= _MIN_SCORED_DAYS:
+            errors.append(Inputs(band.weather, band.residuals).fold_errors(METHODS, model.options.components))
+    return np.array(errors) if errors else None
+
+
 def _positions(window: Window, slot: int) -> Integers:
     return np.arange(window.first + (slot - window.first) % window.per_day, window.now + 1, window.per_day)
 
@@ -139,7 +152,7 @@ def _select(candidates: Inputs, options: BsmSettings, most: int) -> Doubles:
     methods = METHODS if options.selection == "best" else (options.selection,)
     if len(methods) == 1 and not options.choose_components:
         return candidates.loadings(methods[0], most)
-    errors = candidates.fold_errors(methods, most).sum(axis=1) / FOLDS
+    errors = candidates.fold_errors(methods, most).mean(axis=1)
     if not options.choose_components:
         errors[:, :most] = np.inf
     method, count = np.unravel_index(np.argmin(errors), errors.shape)

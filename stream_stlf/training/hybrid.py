@@ -24,7 +24,7 @@ def fit(model: Hybrid, window: Window, rng: np.random.Generator) -> Parameters |
     if chosen is None:
         return None
     sarima = model.build_sarima(chosen.options)
-    first = window.now + 1 - len(chosen.estimate.residuals)
+    first = max(window.now + 1 - len(chosen.estimate.residuals), window.first + 1)
     paths = day_paths(sarima, chosen.estimate.parameters, window, first)
     targets = np.arange(first + per_day, window.now + 1)
     actual, observed = window.load[targets].astype(np.float64), window.flags[targets] == 0

@@ -31,8 +31,8 @@ class Inputs:
 
     def coefficients(self, loadings: Doubles) -> Doubles:
         """Least squares on the components (equation 5)."""
-        moments = loadings @ self._moments @ loadings.T
-        return np.linalg.solve(moments + self._ridge * np.eye(len(loadings)), loadings @ self._products)
+        moments = loadings @ self._moments @ loadings.T + self._ridge * np.eye(len(loadings))
+        return np.asarray(np.linalg.solve(moments, loadings @ self._products), np.float64)
 
     def fold_errors(self, methods: tuple[str, ...], count: int) -> Doubles:
         """The mean absolute error by method, held-out eighth, and number of components from none to `count`.

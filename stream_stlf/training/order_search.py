@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec.structs import replace
 
+from stream_stlf.arrays import Doubles
 from stream_stlf.models.arima import factor_sizes
 from stream_stlf.models.window import Window
 from stream_stlf.settings.models import ArimaSettings
@@ -39,7 +40,7 @@ def search_orders(first: ArimaSettings, window: Window, weekly: bool = True, rou
     def consider(options: ArimaSettings, near: Candidate | None) -> None:
         if options in tried:
             return
-        found = estimate(options, window, near and {"partials": _nearest_partials(near, options)})
+        found = estimate(options, window, {"partials": _nearest_partials(near, options)} if near else None)
         tried[options] = None
         if found and count and len(found.residuals) >= len(judged):
             variance = max(float(np.square(found.residuals[-len(judged) :]).sum()) / count / scale, 1e-14)
@@ -67,7 +68,7 @@ def _neighbours(options: ArimaSettings, factors: tuple[str, ...]) -> Iterator[Ar
                 yield replace(options, **{name: (p + more_p, d, q + more_q)})
 
 
-def _nearest_partials(near: Candidate, options: ArimaSettings) -> np.ndarray:
+def _nearest_partials(near: Candidate, options: ArimaSettings) -> Doubles:
     """A neighbour's estimate, as a start: each factor is cut short or extended."""
     factors = np.split(near.estimate.parameters["partials"], np.cumsum(factor_sizes(near.options))[:-1])
     sized = zip(factors, factor_sizes(options), strict=True)

@@ -1,0 +1,213 @@
+"""An identification in words and tables, for the terminal and the report alike, and the settings that it suggests."""
+
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stream_stlf.analysis.identification.correlations import ChiSquare
+from stream_stlf.analysis.identification.workflow import Identification
+from stream_stlf.arrays import Doubles
+from stream_stlf.local_calendar import date_of
+from stream_stlf.settings.models import ArimaSettings
+from stream_stlf.settings.values import lead_label
+from stream_stlf.training.input_selection import METHODS
+
+_CANDIDATES_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Section:
+    """`table` starts with its header, and `finding` is what follows from it."""
+
+    key: str
+    title: str
+    table: list[list[str]]
+    finding: str = ""
+
+
+def heading(found: Identification) -> str:
+    window = found.window
+    first, last = (date_of(window.first_day + at // window.per_day) for at in (window.first, window.now))
+    bridged = window.age - int(window.observed().sum())
+    return (
+        f"Meter {_quoted(found.meter)}: {window.age} intervals of {1440 // window.per_day} minutes, "
+        f"{first} to {last}, {bridged} of them bridged"
+    )
+
+
+def sections(found: Identification) -> list[Section]:
+    steps = (_differencing, _correlations, _gpac, _orders, _estimates, _whiteness, _inputs, _errors, _selection)
+    return [section for step in steps if (section := step(found))]
+
+
+def text(identified: Sequence[Identification], by_meter: bool) -> str:
+    blocks = []
+    for found in identified:
+        blocks.append(heading(found))
+        for section in sections(found):
+            widths = [max(map(len, column)) for column in zip(*section.table, strict=True)]
+            rows = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in section.table)
+            lines = [*("  ".join(row).rstrip() for row in rows), section.finding]
+            blocks.append("\n  ".join([section.title, *filter(None, lines)]))
+    return "\n\n".join([*blocks, settings_toml(identified, by_meter)])
+
+
+def settings_toml(identified: Sequence[Identification], by_meter: bool) -> str:
+    """`by_meter` puts each meter's settings under a pattern that matches its id alone."""
+    lines = ["# Settings to paste into the file of --config"]
+    for found in identified:
+        pattern = re.sub(r"[*?[]", r"[\g<0>]", found.meter)
+        lines.append(f"[meters.{_quoted(pattern)}.arima]" if by_meter else "[arima]")
+        lines += [f"{name} = {list(getattr(found.options, name))}" for name in ("order", "daily", "weekly")]
+        lines.append(f"weather = {str(found.options.weather).lower()}\n")
+    return "\n".join(lines)
+
+
+def orders(options: ArimaSettings) -> str:
+    """
+    >>> orders(ArimaSettings(preset="thesis").resolved())
+    '(0,1,0)x(1,1,1)x(1,0,1)'
+    """
+    return "x".join(str(each).replace(" ", "") for each in (options.order, options.daily, options.weekly))
+
+
+def _differencing(found: Identification) -> Section:
+    table = [["differences", "deviation", "mean |ACF|", *(f"WAPE% {lead_label(lead)}" for lead in found.leads)]]
+    for scheme in found.schemes:
+        errors = found.scheme_errors.get(scheme.name, np.full(len(found.leads), np.nan))
+        table.append([scheme.name, _number(scheme.deviation, ".4g"), f"{scheme.persistence:.3f}", *_cells(errors)])
+    return Section(
+        "differencing",
+        "Differencing, at one interval (1), a day (D) and a week (W)",
+        table,
+        f"Chosen: {found.scheme.name}, by a tentative model's errors. A scheme with a difference too many has none.",
+    )
+
+
+def _correlations(found: Identification) -> Section:
+    day = found.window.per_day
+    lags = {str(lag): lag for lag in range(1, 7)} | {"D": day, "D+1": day + 1, "2D": 2 * day}
+    lags |= {"W": 7 * day, "W+1": 7 * day + 1, "2W": 14 * day}
+    picked = list(lags.values())
+    table = [
+        ["lag", *lags],
+        ["ACF", *_cells(found.scheme.correlations[picked])],
+        ["PACF", *_cells(found.partials[picked])],
+    ]
+    band = 2 / np.sqrt(found.scheme.observed.sum())
+    return Section(
+        "correlations",
+        "Correlations of the differenced load",
+        table,
+        f"White noise would mostly stay within {band:.3f}.",
+    )
+
+
+def _gpac(found: Identification) -> Section:
+    header = ["q \\ p", *map(str, range(1, found.gpac.shape[1] + 1))]
+    p, _, q = found.tentative.order
+    return Section(
+        "gpac",
+        "GPAC table",
+        [header, *([str(j), *_cells(row)] for j, row in enumerate(found.gpac))],
+        f"Nearest pattern: p = {p}, q = {q}. With the seasonal lags, the tentative model is {orders(found.tentative)}.",
+    )
+
+
+def _orders(found: Identification) -> Section:
+    best = found.candidates[0]
+    rows = [[orders(each.options), f"{each.criterion - best.criterion:.1f}"] for each in found.candidates]
+    return Section(
+        "orders",
+        "Orders, searched from the tentative model",
+        [["short x daily x weekly", "BIC above the best"], *rows[:_CANDIDATES_SHOWN]],
+        f"Suggested: {orders(found.options)}, the best of {len(rows)}.",
+    )
+
+
+def _estimates(found: Identification) -> Section:
+    estimate = found.estimate
+    table = [["parameter", "estimate", "95% from", "to", ""]]
+    for name, value, (low, high) in zip(estimate.names, estimate.values, estimate.confidence_intervals(), strict=True):
+        table.append([name, f"{value:.4g}", f"{low:.4g}", f"{high:.4g}", "includes 0" if low <= 0 <= high else ""])
+    deviation = np.sqrt(np.square(estimate.residuals).sum() / found.residual_count)
+    dropped = " No gain from temperature differed from 0, so it is left out." * (not found.options.weather)
+    return Section(
+        "estimates",
+        "Estimates, for factors written (1 - c B^s)",
+        table,
+        f"The residuals' deviation is {deviation:.4g}.{dropped}",
+    )
+
+
+def _whiteness(found: Identification) -> Section:
+    table = [["lags", "chi-square", "freedom", "p", "largest", "at lag", "white"]]
+    for lags, test in found.whiteness.items():
+        table.append([f"1 to {lags}", *_test_cells(test, found.residual_correlations[1 : lags + 1], 1)])
+    white = all(test.passed for test in found.whiteness.values())
+    return Section(
+        "whiteness",
+        "Whiteness of the residuals",
+        table,
+        "They pass as white at the 5% level."
+        if white
+        else "They are not white at the 5% level. The largest correlation shows how much is left to gain.",
+    )
+
+
+def _inputs(found: Identification) -> Section:
+    table = [["input", "chi-square", "freedom", "p", "largest", "at lag", "unrelated"]]
+    table += [[each.name, *_test_cells(each.test, each.correlations, each.first_lag)] for each in found.inputs]
+    related = "; ".join(each.name for each in found.inputs if not each.test.passed)
+    return Section(
+        "inputs",
+        "Correlation of the residuals with the inputs, over a day of lags",
+        table,
+        f"The model leaves information unused in: {related}." if related else "None is found at the 5% level.",
+    )
+
+
+def _errors(found: Identification) -> Section:
+    table = [["model", *(f"WAPE% {lead_label(lead)}" for lead in found.leads)]]
+    table += [[name, *_cells(errors)] for name, errors in found.errors.items()]
+    scores = {name: np.log(errors + 1e-6).mean() for name, errors in found.errors.items()}
+    best = min(scores, key=scores.__getitem__)
+    return Section(
+        "errors",
+        "Errors on the days that were fitted, with the weather known",
+        table,
+        f"Lowest over these leads: {best}. `stlf backtest` gives the errors on unseen days.",
+    )
+
+
+def _selection(found: Identification) -> Section | None:
+    if found.selection is None:
+        return None
+    table = [["selection", "components", "MAE"], ["no weather", "0", f"{found.selection[0, 0]:.4g}"]]
+    table += [[name, str(row.argmin()), f"{row.min():.4g}"] for name, row in zip(METHODS, found.selection, strict=True)]
+    return Section(
+        "selection", "Weather inputs of bsm-linear and bsm-mlp: the error a day ahead, over eight folds", table
+    )
+
+
+def _test_cells(test: ChiSquare, correlations: Doubles, first_lag: int) -> list[str]:
+    largest = int(np.abs(correlations).argmax())
+    cells = [f"{test.statistic:.1f}", str(test.freedom), f"{test.p_value:.3f}", f"{correlations[largest]:.3f}"]
+    return [*cells, str(first_lag + largest), "yes" if test.passed else "no"]
+
+
+def _cells(values: Doubles) -> list[str]:
+    return [_number(value, ".2f" if abs(value) < 1000 else ".1e") for value in values]
+
+
+def _number(value: float, style: str) -> str:
+    return format(value, style) if np.isfinite(value) else "-"
+
+
+def _quoted(name: str) -> str:
+    """As a TOML string, with nothing in it that a terminal would act on."""
+    escaped = json.dumps(name, ensure_ascii=False)
+    return "".join(letter if letter.isprintable() else f"\\U{ord(letter):08x}" for letter in escaped)
