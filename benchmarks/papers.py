@@ -13,6 +13,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from msgspec import structs
 from papers_protocol import Data, issued, mape, table, trained
 from threadpoolctl import threadpool_limits
 
@@ -20,6 +21,7 @@ import stream_stlf
 from stream_stlf.measures import point_measures
 from stream_stlf.models.hybrid import SARIMA_INPUTS, network_inputs
 from stream_stlf.models.network import respond
+from stream_stlf.settings.paper_models import BsmSettings
 from stream_stlf.training.bsm import selection_errors
 from stream_stlf.training.input_selection import METHODS
 from stream_stlf.training.levenberg_marquardt import Schedule
@@ -51,24 +53,24 @@ def pnarima(data):
     """One step ahead on johor: trained on part of 2009, and tested on the same months of 2010."""
     series, rows = data.series("johor"), []
     for months in (12, 6, 3):
-        errors = {}
+        errors = {"arima": [], "pnarima": []}
         for month in range(0, 12, months):
-            first, last = (np.datetime64("2009-01") + each for each in (month, month + months))
-            origins = series.positions(first + 12, last + 12) - 1
-            for model, options in (("arima", THESIS), ("pnarima", THESIS), ("pnarima", {"weather": False})):
-                fitted = trained(model, options, series.between(first, last))
-                forecasts = issued(fitted, series.window, origins, 1)[:, 0]
-                errors.setdefault((model, options is THESIS), []).append(forecasts - series.actual[origins + 1])
-        rmse = {key: np.array([np.sqrt(np.nanmean(part**2)) for part in parts]) for key, parts in errors.items()}
-        base = np.sqrt(np.nanmean(np.concatenate(errors["arima", True]) ** 2))
-        for (model, thesis), parts in errors.items():
-            whole = np.concatenate(parts)
-            total, wins = np.sqrt(np.nanmean(whole**2)), int((rmse[model, thesis] < rmse["arima", True]).sum())
-            label = model + (", thesis" if thesis else ", default lags")
-            rows.append(
-                [months, label, total, np.nanmean(np.abs(whole)), f"{total / base:.3f}", f"{wins}/{len(parts)}"]
-            )
-    table("PNARIMA against ARIMA, an hour ahead", ["months", "model", "RMSE", "MAE", "over ARIMA", "wins"], rows)
+            first, end = (np.datetime64("2009-01") + each for each in (month, month + months))
+            origins = series.positions(first + 12, end + 12) - 1
+            for model, parts in errors.items():
+                fitted = trained(model, THESIS, series.between(first, end))
+                parts.append(issued(fitted, series.window, origins, 1)[:, 0] - series.actual[origins + 1])
+        wins = sum(np.nanmean(ours**2) < np.nanmean(rival**2) for rival, ours in zip(*errors.values(), strict=True))
+        sizes = np.abs([np.concatenate(parts) for parts in errors.values()])
+        rmse, mae, median = (
+            np.sqrt(np.nanmean(sizes**2, axis=1)),
+            np.nanmean(sizes, axis=1),
+            np.nanmedian(sizes, axis=1),
+        )
+        ratios = [f"{each[1] / each[0]:.3f}" for each in (rmse, mae, median)]
+        rows.append([months, *(round(each) for each in rmse), *ratios, f"{wins}/{12 // months}"])
+    header = ["months", "ARIMA RMSE", "PNARIMA RMSE", "ratio", "ratio of MAE", "of median error", "periods won"]
+    table("PNARIMA against ARIMA, an hour ahead", header, rows)
 
 
 def window(data):
@@ -131,27 +133,29 @@ def perceptron_alone(view):
 
 
 def structural(data):
-    """A day ahead, with observed temperature, from January to mid-March after training on all the days before."""
+    """A day ahead, with observed temperature, from 7 January to 14 March."""
+    spelled = structs.asdict(BsmSettings(preset="paper").resolved())
     rows, selections = [], []
     for name, year in (("substation", 2020), ("isone", 2014)):
         series = data.series(name)
-        training = series.between("1970-01-01", f"{year}-01-01")
+        every_day = series.between("1970-01-01", f"{year}-01-01")
+        last_winter = series.between(f"{year - 1}-01-01", f"{year - 1}-04-01")
         origins = series.positions(f"{year}-01-07", f"{year}-03-15") - 24
         actual, midweek = series.actual[origins + 24], np.isin(series.weekdays(origins + 24), (1, 2, 3))
-        for label, options in (("paper", PAPER), ("paper, with degrees", None), ("default", {})):
-            if options is None:
-                options = {"trend": "integrated", "bands": 24, "selection": "pca", "choose_components": False}
-                options |= {"starts": 10, "correct_first_leads": False}
-            errors = []
-            for model in ("bsm", "bsm-linear", "bsm-mlp"):
-                fitted = trained(model, options | {"training_days": 730}, training)
-                errors.append(issued(fitted, series.window, origins, 24)[:, -1])
-            scores = [mape(each[rows], actual[rows]) for rows in (midweek, slice(None)) for each in errors]
+        for label, options, training in (
+            ("paper, the winter before", PAPER, last_winter),
+            ("paper, every day before", PAPER, every_day),
+            ("paper with degrees, every day before", spelled | {"degrees": True}, every_day),
+            ("default, every day before", {}, every_day),
+        ):
+            models = (trained(model, options, training) for model in ("bsm", "bsm-linear", "bsm-mlp"))
+            forecasts = [issued(model, series.window, origins, 24)[:, -1] for model in models]
+            scores = [mape(each[days], actual[days]) for days in (midweek, slice(None)) for each in forecasts]
             rows.append([name, label, *scores])
-        fitted = trained("bsm", {"trend": "integrated", "bands": 24, "degrees": False, "components": 20}, training)
-        folds = selection_errors(fitted, training, fitted.parameters["ratios"]).mean(axis=2)
+        fitted = trained("bsm", spelled | {"degrees": True, "components": 20}, every_day)
+        folds = selection_errors(fitted, every_day, fitted.parameters["ratios"]).mean(axis=2)
         selections.append([name, *(f"{each:.3f}" for each in folds.min(axis=2).mean(axis=0) / folds[:, 0, 0].mean())])
-    header = ["series", "settings", "bsm, Tue-Thu", "linear", "mlp", "bsm, all days", "linear", "mlp"]
+    header = ["series", "settings, trained on", "bsm, Tue-Thu", "linear", "mlp", "bsm, all days", "linear", "mlp"]
     table("The structural models: MAPE", header, rows)
     table("Input selection: the least eight-fold MAE, over that without weather", ["series", *METHODS], selections)
 

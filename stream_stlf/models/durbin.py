@@ -44,7 +44,8 @@ def durbin(series: Doubles, max_ar: int, max_ma: int, long_order: int, choose: b
     """The coefficients a and b of a stationary, invertible model, for a series without mean.
 
     The residuals of a long autoregression stand in for e, which makes the model a linear regression. The orders are
-    the largest allowed or, if `choose`, those with the least corrected Akaike criterion.
+    the largest allowed or, if `choose`, the best by Hannan and Quinn's criterion, which finds the true orders of a long
+    series and is not much harsher than Akaike's on a short one.
     """
     shocks = innovations(series, burg(series, long_order, False), np.zeros(0))
     start, size = max(max_ar, max_ma), max_ar + max_ma + 1
@@ -60,7 +61,7 @@ def durbin(series: Doubles, max_ar: int, max_ma: int, long_order: int, choose: b
             moments[i, j] = moments[j, i] = dot(columns[i], columns[j])
 
     total = moments[-1, -1]
-    best, best_ar, best_ma, best_criterion = np.zeros(size), 0, 0, np.inf
+    best, best_criterion = (np.zeros(0), np.zeros(0)), np.inf
     for p in range(max_ar + 1):
         if p and not _sweep(moments, p - 1, total):
             break
@@ -68,14 +69,15 @@ def durbin(series: Doubles, max_ar: int, max_ma: int, long_order: int, choose: b
         for q in range(min(max_ma, rows - p - 3) + 1):
             if q and not _sweep(swept, max_ar + q - 1, total):
                 break
-            criterion = np.log(max(swept[-1, -1] / total, 1e-12)) + 2.0 * (p + q + 1) / (rows - p - q - 2)
+            autoregressive, moving_average = swept[:p, -1].copy(), swept[max_ar : max_ar + q, -1].copy()
+            _stabilise(autoregressive, 1.0)
+            _stabilise(moving_average, -1.0)
+            # The regression's own sum of squares would flatter large orders, which borrow the long model's overfit.
+            errors = innovations(series, autoregressive, moving_average)[start:]
+            criterion = np.log(max(dot(errors, errors) / total, 1e-12)) + 2.0 * np.log(np.log(rows)) * (p + q) / rows
             if criterion < best_criterion or not choose:
-                best_ar, best_ma, best_criterion = p, q, criterion
-                copy_into(best, swept[:, -1])
-    autoregressive, moving_average = best[:best_ar], best[max_ar : max_ar + best_ma]
-    _stabilise(autoregressive, 1.0)
-    _stabilise(moving_average, -1.0)
-    return autoregressive, moving_average
+                best, best_criterion = (autoregressive, moving_average), criterion
+    return best
 
 
 @kernel
@@ -108,7 +110,7 @@ def continuation(series: Doubles, autoregressive: Doubles, moving_average: Doubl
 def _sweep(moments: Doubles, k: int, total: float) -> bool:
     """Bring regressor k into the regression, unless it adds nothing to those that are in.
 
-    The last column then has their coefficients, and ends with the residual sum of squares.
+    The last column then has their coefficients.
     """
     pivot, row = moments[k, k], moments[k]
     if not pivot > 1e-9 * total:

@@ -122,7 +122,9 @@ def _gpac(found: Identification) -> Figure:
     extent = (0.5, columns + 0.5, rows - 0.5, -0.5)
     figure.colorbar(panel.imshow(found.gpac, cmap="RdBu_r", vmin=-1.5, vmax=1.5, aspect="auto", extent=extent))
     panel.plot([p + 0.5, p + 0.5, columns + 0.5], [rows - 0.5, q + 0.5, q + 0.5], color="black")
-    _label(panel, "GPAC: constant down the left of the line, and zero along the top of it", "autoregressive order p")
+    _label(
+        panel, "GPAC: the pattern is constant just left of the line, and zero just above it", "autoregressive order p"
+    )
     panel.set_ylabel("moving-average order q", fontsize=8)
     return figure
 

@@ -24,7 +24,7 @@ from stream_stlf.training.bsm import selection_errors, slot_ratios
 from stream_stlf.training.order_search import Candidate, search_orders
 
 _TIE = 1.01
-"""A scheme with fewer differences is preferred while its error is within this factor of the least."""
+"""Of the schemes whose error is within this factor of the least, the one with the fewest parameters is chosen."""
 
 _FIRST_ORIGIN_DAYS = 18
 """Past the longest lag that the search can choose."""
@@ -86,6 +86,7 @@ def identify(meter: str, window: Window, settings: MeterSettings) -> Identificat
     scores = {name: float(np.log(errors + 1e-6).mean()) for name, errors in scheme_errors.items()}
     scores = {name: score for name, score in scores.items() if np.isfinite(score)}
     near = [name for name in scores if scores[name] <= min(scores.values()) + np.log(_TIE)]
+    near.sort(key=lambda name: sum(factor_sizes(tentative[name])))
     if not near or not (candidates := search_orders(tentative[near[0]], window)):
         raise FileError("too few of its readings are usable to estimate a model and judge it")
     scheme = next(each for each in every if each.name == near[0])
