@@ -7,7 +7,10 @@ const Format = (() => {
   const fourDigits = style({ minimumSignificantDigits: 4, maximumSignificantDigits: 4 });
   const compact = style({ notation: "compact", maximumSignificantDigits: 6 });
   const exact = style({ maximumSignificantDigits: 8 });
-  const defined = (format) => (value, ...more) => (value == null ? "–" : format(value, ...more).replace(/^-/, "−"));
+  const defined =
+    (format) =>
+    (value, ...more) =>
+      value == null ? "–" : format(value, ...more).replace(/^-/, "−");
 
   /** Loads come in any unit, from megawatt-hours of a flat to watts of a country. */
   const load = defined((value) => {
@@ -98,7 +101,8 @@ class Clock {
     const locals = [];
     if (step < MONTH) {
       const monday = 4 * DAY;
-      for (let at = Math.floor((from - DAY - monday) / step) * step + monday; at <= to + DAY; at += step) locals.push(at);
+      for (let at = Math.floor((from - DAY - monday) / step) * step + monday; at <= to + DAY; at += step)
+        locals.push(at);
     } else {
       for (let month = 0; month * MONTH <= to + MONTH; month += step / MONTH) locals.push(Date.UTC(1970, month) / 1000);
     }

@@ -69,7 +69,8 @@ class Plot {
   #configuration() {
     const { x, y, under, over, zoomed } = this.#options;
     const pen = (draw) => (chart) => Pen.use(chart, draw);
-    const padded = (_, min, max) => (min == null ? [0, 1] : uPlot.rangeNum(y.zero ? Math.min(0, min) : min, max, 0.1, true));
+    const padded = (_, min, max) =>
+      min == null ? [0, 1] : uPlot.rangeNum(y.zero ? Math.min(0, min) : min, max, 0.1, true);
     const xRange = x.labels ? () => [-0.5, x.labels.length - 0.5] : x.range;
     return {
       ...this.#size(),
@@ -90,7 +91,7 @@ class Plot {
         .map((each) => ({ series: [each.column, each.column - 1], fill: () => Plot.color(each.color) })),
       hooks: {
         drawAxes: under ? [pen(under)] : [],
-        draw: over ? [pen(over)] : [],
+        draw: [pen((each) => this.#dots(each)), ...(over ? [pen(over)] : [])],
         setCursor: [(chart) => this.#explain(chart)],
         setSelect: [
           (chart) => {
@@ -135,17 +136,34 @@ class Plot {
   #columns({ kind, color, width = 1.75, markers }) {
     const paint = () => Plot.color(color);
     const plain = { stroke: paint, width, points: { show: false } };
-    const points = { show: true, size: kind === "dots" ? 8 : 6, width: 0, fill: paint };
+    const points = { show: true, size: 6, width: 0, fill: paint };
     if (kind === "band") return [0, 1].map(() => ({ ...plain, stroke: "transparent", width: 0.01 }));
-    if (kind === "dots") return { ...plain, paths: () => null, points };
-    if (kind === "bars") return { ...plain, width: 0, fill: paint, paths: uPlot.paths.bars({ size: [0.66, 44], radius: 0.12 }) };
+    if (kind === "dots") return { ...plain, paths: () => null, auto: false };
+    if (kind === "bars")
+      return { ...plain, width: 0, fill: paint, paths: uPlot.paths.bars({ size: [0.66, 44], radius: 0.12 }) };
     // A value between two gaps has no line to be seen by.
     const lone = (chart, column) => {
       const values = chart.data[column];
-      return values.flatMap((value, at) => (value != null && values[at - 1] == null && values[at + 1] == null ? at : []));
+      return values.flatMap((value, at) =>
+        value != null && values[at - 1] == null && values[at + 1] == null ? at : [],
+      );
     };
     const dash = kind === "dashed" ? [4 * uPlot.pxRatio, 3 * uPlot.pxRatio] : [];
     return { ...plain, dash, points: markers ? points : { ...points, show: false, size: 3, filter: lone } };
+  }
+
+  /** Dots do not stretch the scale, or one spike would flatten all else. Those beyond it lie on its edge. */
+  #dots(pen) {
+    const { data, series } = pen.chart;
+    for (const { column, color } of this.series.filter((each) => each.kind === "dots" && series[each.column].show)) {
+      const place = (value, at) => [pen.x(data[0][at]), Math.max(pen.top, Math.min(pen.bottom, pen.y(value)))];
+      const places = data[column].flatMap((value, at) => (value == null ? [] : [place(value, at)]));
+      pen.dots(
+        places.filter(([x]) => pen.holds(x)),
+        3.5,
+        color,
+      );
+    }
   }
 
   #key(series) {
@@ -165,7 +183,8 @@ class Plot {
     if (this.#tip.hidden) return;
     const { x } = this.#options;
     const place = chart.data[0][at];
-    const moment = () => `${x.clock.format(place, "{weekday} {day} {month} {year}, {time}")} ${x.clock.offsetName(place)}`;
+    const moment = () =>
+      `${x.clock.format(place, "{weekday} {day} {month} {year}, {time}")} ${x.clock.offsetName(place)}`;
     const title = x.title?.(place) ?? (x.clock ? moment() : x.labels?.[at]);
     const rows = this.series.flatMap(({ label, color, kind, column, format = Format.load }) => {
       const value = chart.data[column][at];
@@ -193,7 +212,9 @@ class Pen {
     this.chart = chart;
     this.canvas = chart.ctx;
     const { left, top, width, height } = chart.bbox;
-    [this.left, this.top, this.right, this.bottom] = [left, top, left + width, top + height].map((at) => at / uPlot.pxRatio);
+    [this.left, this.top, this.right, this.bottom] = [left, top, left + width, top + height].map(
+      (at) => at / uPlot.pxRatio,
+    );
   }
 
   x = (value) => this.chart.valToPos(value, "x", true) / uPlot.pxRatio;

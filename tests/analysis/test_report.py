@@ -10,7 +10,7 @@ from playwright.sync_api import expect
 from stream_stlf.analysis.backtest import Backtest, Issued
 from stream_stlf.analysis.report import figures as figures_module
 from stream_stlf.analysis.report.document import report_html
-from stream_stlf.analysis.report.figures import calibration, comparison, figures
+from stream_stlf.analysis.report.figures import by_time, calibration, comparison, figures
 from stream_stlf.files import write_tidy
 from tests.service.rig import stlf
 from tests.synthetic import START, history
@@ -53,7 +53,7 @@ def test_errors_fall_in_the_local_hour_and_weekday_of_their_target():
     meter = issued()
     meter.forecasts[:, 0, -1] = 100
     meter.forecasts[2 * 24 + 5, 0, -1] = 184  # Wednesday at five, which is Tuesday in UTC.
-    blend = comparison([meter], 1440)["models"][0]
+    blend = by_time([meter], 1440, "blend")
     assert blend["by_hour"] == [84 / 14 * (hour == 5) for hour in range(24)]
     assert blend["by_weekday"] == [84 / 48 * (day == 2) for day in range(7)]
 
@@ -73,6 +73,7 @@ def test_a_large_fleet_counts_in_full_but_only_some_of_it_is_charted(monkeypatch
     found = figures(Backtest([issued(f"m{miss}", days=2, misses=(99, 99, miss)) for miss in range(1, 61)]))
     charted = {meter["meter"]: meter["charts"] for meter in found["meters"] if meter["charts"]}
     assert (len(charted), next(iter(charted)), list(charted)[-1]) == (24, "m60", "m1")
+    assert [meter["meter"] for meter in found["meters"] if meter["typical"]] == ["m31"]
     assert 30 <= len(found["meters"]) < 60
     assert {(len(each["actual"]), len(each["peaks"]["actual"])) for each in charted.values()} == {(10, 2)}
     assert found["comparison"][0]["models"][0]["wape"] == 30.5
@@ -118,7 +119,7 @@ def test_the_report_of_a_file_shows_what_its_csv_holds(browser, tmp_path):
             wapes = (100 * sums.miss / sums.actual).sort_values()
             ranking = [(name.split()[1], wape) for name, _, wape, _ in table_of(page, "ranking")]
             assert ranking == [(model, f"{wape:.2f}%") for model, wape in wapes.items()]
-            sums = shared[shared.model == "blend"].groupby("hour")[["miss", "actual"]].sum()
+            sums = blend.groupby("hour")[["miss", "actual"]].sum()
             assert plotted(page, "by-hour")["blend"] == pytest.approx(list(100 * sums.miss / sums.actual), rel=1e-4)
         for chart in ("series", "peaks", "scatter", "by-lead", "by-hour", "by-weekday", "coverage"):
             assert inked(page, chart) > 0.001, chart

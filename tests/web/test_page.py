@@ -98,6 +98,7 @@ def test_ticks_and_times_agree_with_the_zone_database(page, fleet):
 def test_flags_are_drawn_and_listed(page, fleet):
     visit(page, fleet.url, "faulty")
     assert [load for load in plotted(page, "timeline")["Flagged"] if load is not None] == [5000]
+    assert max(filter(None, plotted(page, "timeline")["Load"])) < 200
     assert table_of(page, "quality") == [["spike", "Wed 27 Mar, 18:00", "1"], ["gap", "Tue 26 Mar, 12:00", "4"]]
     expect(page.locator("#quality")).to_contain_text("163 of 168 intervals")
 

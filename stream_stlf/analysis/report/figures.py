@@ -27,6 +27,8 @@ def figures(backtest: Backtest) -> dict[str, Any]:
     order = sorted(range(len(meters)), key=lambda at: -np.nan_to_num(scores[at][main]["wape"], nan=-1.0))
     charted = set(_spread(order, MOST_CHARTED))
     listed = [at for rank, at in enumerate(order) if rank < MOST_LISTED or at in charted]
+    # The worst meter is often a nearly idle one, which would be a misleading first sight.
+    typical = min(charted, key=lambda at: abs(order.index(at) - len(order) // 2), default=None)
     points = MOST_POINTS // max(1, len(charted) * len(leads))
     return {
         "leads": [lead_label(lead) for lead in leads],
@@ -35,6 +37,7 @@ def figures(backtest: Backtest) -> dict[str, Any]:
         "meter_count": len(backtest.meters),
         "errors": [[row for row in errors if row["lead_minutes"] == lead] for lead in leads],
         "comparison": [comparison(meters, lead) for lead in leads],
+        "times": [{model: by_time(meters, lead, model) for model in ("blend", "naive")} for lead in leads],
         "calibration": [calibration(meters, lead) for lead in leads],
         "span": [min(int(each.local_stamps[0]) for each in meters), max(int(each.local_stamps[-1]) for each in meters)]
         if meters
@@ -42,6 +45,7 @@ def figures(backtest: Backtest) -> dict[str, Any]:
         "meters": [
             {
                 "meter": meters[at].meter,
+                "typical": at == typical,
                 "timezone": meters[at].timezone,
                 "measures": list(scores[at].values()),
                 "charts": _charts(meters[at], leads, points) if at in charted else None,
@@ -52,7 +56,7 @@ def figures(backtest: Backtest) -> dict[str, Any]:
 
 
 def comparison(meters: Sequence[Issued], lead: int) -> dict[str, Any]:
-    """The models' WAPE in all, by local hour and by weekday, best model first.
+    """The models' WAPE, best first.
 
     Members join at different times, and an early week can be easier or harder than the rest. So a meter's models are
     compared only on the intervals that all of them forecast. Where meters have different members, each is ranked by
@@ -63,28 +67,32 @@ def comparison(meters: Sequence[Issued], lead: int) -> dict[str, Any]:
     for issued, k in _with_lead(meters, lead):
         known = np.isfinite(issued.forecasts[:, k])
         active = np.flatnonzero(known.any(axis=0))
-        if not len(active):
-            continue
-        rows = known[:, active].all(axis=1)
+        rows = known[:, active].all(axis=1) & known[:, -1]
         count += int(rows.sum())
-        hours, actual = (issued.local_stamps[rows] - _MONDAY) % WEEK // HOUR, issued.actual[rows]
-        misses = np.abs(issued.forecasts[rows, k] - actual[:, None])
+        misses = np.abs(issued.forecasts[rows, k] - issued.actual[rows, None]).sum(axis=0)
+        size = np.abs(issued.actual[rows]).sum()
         for m in active:
-            parts = [np.bincount(hours, each, 168) for each in (misses[:, m], np.abs(actual), misses[:, -1])]
-            sums[issued.models[m]] = sums.get(issued.models[m], 0.0) + np.reshape(parts, (3, 7, 24))
+            sums[issued.models[m]] = sums.get(issued.models[m], 0.0) + np.array([misses[m], size, misses[-1]])
     models = [
-        {
-            "model": model,
-            "wape": _ratio(100 * miss.sum(), size.sum()),
-            "relative": _ratio(miss.sum(), of_blend.sum()),
-            "by_hour": _ratio(100 * miss.sum(axis=0), size.sum(axis=0)),
-            "by_weekday": _ratio(100 * miss.sum(axis=1), size.sum(axis=1)),
-        }
+        {"model": model, "wape": _ratio(100 * miss, size), "relative": _ratio(miss, of_blend)}
         for model, (miss, size, of_blend) in sums.items()
     ]
-    # Where the blend makes no error, a model that makes none either comes first.
-    models.sort(key=lambda row: (np.nan_to_num(row["relative"], nan=np.inf), np.nan_to_num(row["wape"], nan=np.inf)))
+    # Where the blend makes no error nothing is relative to it, and the errors themselves decide.
+    models.sort(key=lambda row: [np.nan_to_num(row[name], nan=np.inf) for name in ("relative", "wape")])
     return {"count": count, "models": models}
+
+
+def by_time(meters: Sequence[Issued], lead: int, model: str) -> dict[str, list[float]]:
+    """A model's WAPE by the local hour and the weekday of the target."""
+    sums = np.zeros((2, 168))
+    for issued, k in _with_lead(meters, lead):
+        if model in issued.models:
+            forecast = issued.forecasts[:, k, issued.models.index(model)]
+            rows = np.isfinite(forecast)
+            hours, actual = (issued.local_stamps[rows] - _MONDAY) % WEEK // HOUR, issued.actual[rows]
+            sums += [np.bincount(hours, np.abs(each), 168) for each in (100 * (forecast[rows] - actual), actual)]
+    week = sums.reshape(2, 7, 24)
+    return {"by_hour": _ratio(*week.sum(axis=1)), "by_weekday": _ratio(*week.sum(axis=2))}
 
 
 def calibration(meters: Sequence[Issued], lead: int) -> dict[str, Any]:

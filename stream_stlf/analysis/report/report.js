@@ -4,7 +4,11 @@
 
   const { el, byId, fill, table, tile } = Dom;
   const DAY = 86_400;
-  const SPANS = [[7, "Week"], [28, "4 weeks"], [Infinity, "All"]];
+  const SPANS = [
+    [7, "Week"],
+    [28, "4 weeks"],
+    [Infinity, "All"],
+  ];
   const WEEKDAYS = "Mon Tue Wed Thu Fri Sat Sun".split(" ");
   const MEASURES = {
     count: ["Forecasts", Format.count],
@@ -29,14 +33,19 @@
   const scored = leads.map((_, lead) => lead).filter((lead) => blendAt(lead).count);
   const view = {
     lead: scored.includes(figures.main_lead) ? figures.main_lead : scored[0],
-    meter: charted[0],
+    meter: charted.find((meter) => meter.typical),
     days: innerWidth < 760 ? 7 : 28,
     span: null,
   };
 
   function change(changes) {
     Object.assign(view, changes);
-    Dom.choice("lead", scored.map((lead) => [lead, leads[lead]]), view.lead, (lead) => change({ lead }));
+    Dom.choice(
+      "lead",
+      scored.map((lead) => [lead, leads[lead]]),
+      view.lead,
+      (lead) => change({ lead }),
+    );
     for (const show of [tiles, meterCharts, ranking, byLead, byTime, calibration, measures, meters]) show();
   }
 
@@ -47,10 +56,22 @@
     const skill = Format.skill(1 - (alike ? blend.mae / alike.mae : 1 / naive?.relative));
     fill(
       "tiles",
-      tile(`WAPE ${leads[view.lead]} ahead`, Format.percent(blend.wape), skill ?? `over ${Format.plural(blend.count, "forecast")}`),
+      tile(
+        `WAPE ${leads[view.lead]} ahead${many ? ", all meters" : ""}`,
+        Format.percent(blend.wape),
+        skill ?? `over ${Format.plural(blend.count, "forecast")}`,
+      ),
       tile("Mean absolute error", Format.load(blend.mae), `RMSE ${Format.load(blend.rmse)}, in the load’s unit`),
-      tile("Error at the daily peaks", Format.percent(blend.peak_mape), `MAPE over all hours ${Format.percent(blend.mape)}`),
-      tile("Loads inside the band", Format.share(blend.coverage, 1), aim ? `aiming at ${Format.share(aim)}` : "no band was issued"),
+      tile(
+        "Error at the daily peaks",
+        Format.percent(blend.peak_mape),
+        `MAPE over all hours ${Format.percent(blend.mape)}`,
+      ),
+      tile(
+        "Loads inside the band",
+        Format.share(blend.coverage, 1),
+        aim ? `aiming at ${Format.share(aim)}` : "no band was issued",
+      ),
     );
   }
 
@@ -59,7 +80,12 @@
     const [clock, found] = [Clock.of(timezone), byLead[view.lead]];
     const atLead = (values, like) => values[view.lead] ?? like.map(() => null);
     byId("meter").value = charted.indexOf(view.meter);
-    fill("meter-title", many ? ["The forecasts for ", el("bdi", meter)] : "The forecasts");
+    fill(
+      "meter-title",
+      many
+        ? ["The forecasts for ", el("bdi", meter), view.meter.typical && el("span.note", " a middling meter")]
+        : "The forecasts",
+    );
 
     const forecast = atLead(charts.forecast, charts.actual);
     const band = charts.band ? [atLead(charts.band.low, forecast), atLead(charts.band.high, forecast)] : [];
@@ -67,15 +93,27 @@
       { label: "Actual", color: "load", width: 1.25 },
       { label: "Forecast", color: "forecast", width: 1.5 },
     ];
-    const shaded = charts.band ? [{ label: `${Format.share(charts.band.share)} band`, color: "band", kind: "band" }] : [];
-    const options = { series: [...lines, ...shaded], x: { clock }, zoomed: (span) => look(span ? { span, days: null } : { span, days: Infinity }) };
-    Plot.into("series", options, withGaps(charts.steps, [charts.actual, forecast, ...band]));
+    const shaded = charts.band
+      ? [{ label: `${Format.share(charts.band.share)} band`, color: "band", kind: "band" }]
+      : [];
+    const options = {
+      series: [...lines, ...shaded],
+      x: { clock },
+      zoomed: (span) => look(span ? { span, days: null } : { span, days: Infinity }),
+    };
+    const interval = charts.steps.slice(1).reduce((least, step) => Math.min(least, step), Infinity);
+    let stamp = 0;
+    const stamps = charts.steps.map((step) => (stamp += step));
+    Plot.into("series", options, withGaps([stamps, charts.actual, forecast, ...band], interval));
     look({});
 
     const { peaks } = charts;
-    fill("peaks-note", `Each day’s highest load, and the forecast for that moment: ${Format.percent(found.peak_mape)} off on average`);
+    fill(
+      "peaks-note",
+      `Each day’s highest load, and the forecast for that moment: ${Format.percent(found.peak_mape)} off on average`,
+    );
     const series = lines.map((line) => (peaks.stamps.length > 90 ? { ...line, width: 1 } : line));
-    const data = [peaks.stamps, peaks.actual, atLead(peaks.forecast, peaks.actual)];
+    const data = withGaps([peaks.stamps, peaks.actual, atLead(peaks.forecast, peaks.actual)], 2.1 * DAY);
     const plot = Plot.into("peaks", { series, x: { clock }, zoomed: (span) => plot.show(span ?? whole) }, data);
     const whole = [peaks.stamps[0] - DAY / 2, peaks.stamps.at(-1) + DAY / 2];
     plot.show(whole);
@@ -84,15 +122,13 @@
     scatter(charts.actual.map((load, at) => [load, forecast[at]]).filter(([, value]) => value != null));
   }
 
-  /** A row of nulls after each stretch of readings, so that no line crosses a gap. */
-  function withGaps(steps, columns) {
-    const interval = steps.slice(1).reduce((least, step) => Math.min(least, step), Infinity);
-    const data = [[], ...columns.map(() => [])];
-    let stamp = 0;
-    steps.forEach((step, at) => {
-      if (at && step > interval) data.forEach((column, k) => column.push(k ? null : stamp + interval));
-      stamp += step;
-      data.forEach((column, k) => column.push(k ? columns[k - 1][at] : stamp));
+  /** A row of nulls wherever stamps lie more than `longest` apart, so that no line crosses a gap. */
+  function withGaps(columns, longest) {
+    const [stamps, data] = [columns[0], columns.map(() => [])];
+    stamps.forEach((stamp, at) => {
+      if (stamp - stamps[at - 1] > longest)
+        data.forEach((column, k) => column.push(k ? null : stamps[at - 1] + longest));
+      data.forEach((column, k) => column.push(columns[k][at]));
     });
     return data;
   }
@@ -106,12 +142,17 @@
     const to = Math.max(first + length, Math.min(last, view.span?.[1] ?? last));
     plot.show((view.span = [to - length, to]));
     Dom.choice("span", SPANS, view.days, (days) => look({ days }));
-    for (const [id, by, stuck] of [["earlier", -length, to - length <= first], ["later", length, to >= last]]) {
+    for (const [id, by, stuck] of [
+      ["earlier", -length, to - length <= first],
+      ["later", length, to >= last],
+    ]) {
       byId(id).onclick = () => look({ span: view.span.map((stamp) => stamp + by) });
       byId(id).disabled = stuck;
     }
     const clock = Clock.of(view.meter.timezone);
-    const kept = view.meter.charts.trimmed && ` To keep this file small, this chart and the scatter start on ${date(clock, first)}.`;
+    const kept =
+      view.meter.charts.trimmed &&
+      ` To keep this file small, this chart and the scatter start on ${date(clock, first)}.`;
     fill("series-note", `${date(clock, to - length)} to ${date(clock, to)}, in ${clock.name}. Drag to zoom.`, kept);
   }
 
@@ -120,18 +161,26 @@
     const [least, most] = values.length ? uPlot.rangeNum(values[0], values.at(-1), 0.05, true) : [0, 1];
     const over = (pen) => {
       const sparse = points.length < 1500;
-      pen.dots(points.map(([x, y]) => [pen.x(x), pen.y(y)]), sparse ? 2.2 : 1.3, "cloud");
+      pen.dots(
+        points.map(([x, y]) => [pen.x(x), pen.y(y)]),
+        sparse ? 2.2 : 1.3,
+        "cloud",
+      );
       pen.line(pen.x(least), pen.y(least), pen.x(most), pen.y(most), "load");
     };
     const range = () => [least, most];
     const options = { series: [{ color: "forecast" }], x: { range }, y: { range }, over, cursor: false };
-    Plot.into("scatter", options, [[least, most], [null, null]]);
+    Plot.into("scatter", options, [
+      [least, most],
+      [null, null],
+    ]);
   }
 
   function ranking() {
     const { count, models: ranked } = figures.comparison[view.lead];
     const worst = Math.max(...ranked.map(({ relative }) => relative ?? 0));
-    const against = (relative) => (relative == null ? "–" : `${relative >= 1 ? "+" : ""}${Format.fixed(100 * (relative - 1), 1)}%`);
+    const against = (relative) =>
+      relative == null ? "–" : `${relative >= 1 ? "+" : ""}${Format.fixed(100 * (relative - 1), 1)}%`;
     const rows = ranked.map(({ model, wape, relative }, at) => [
       [el("span.note", `${at + 1}\u2003`), Dom.modelName(model, models)],
       Dom.bar(relative / worst, Dom.modelColor(model, models)),
@@ -153,7 +202,10 @@
     const top = Math.min(tops.at(-1), 1.6 * Math.max(tops[tops.length >> 1], ...data.at(-1)));
     fill("by-lead-note", top < tops.at(-1) && ". Some run off the top.");
     const y = { ...percentAxis, range: () => [0, 1.08 * top || 1] };
-    Plot.into("by-lead", { series, x: { labels: scored.map((lead) => leads[lead]) }, y }, [[...scored.keys()], ...data]);
+    Plot.into("by-lead", { series, x: { labels: scored.map((lead) => leads[lead]) }, y }, [
+      [...scored.keys()],
+      ...data,
+    ]);
   }
 
   function byTime() {
@@ -162,9 +214,12 @@
       { label: "blend", color: "forecast", kind: "bars", format: Format.percent },
       { label: "naive", color: "naive", kind: "dashed", markers: true, format: Format.percent },
     ].filter(({ label }) => compared(view.lead, label));
-    const charts = [["by-hour", "by_hour", hours, (hour) => `${hours[hour]}:00 to ${hours[hour]}:59`], ["by-weekday", "by_weekday", WEEKDAYS]];
+    const charts = [
+      ["by-hour", "by_hour", hours, (hour) => `${hours[hour]}:00 to ${hours[hour]}:59`],
+      ["by-weekday", "by_weekday", WEEKDAYS],
+    ];
     for (const [id, field, labels, title] of charts) {
-      const data = shown.map(({ label }) => compared(view.lead, label)[field]);
+      const data = shown.map(({ label }) => figures.times[view.lead][label][field]);
       Plot.into(id, { series: shown, x: { labels, title }, y: percentAxis }, [[...labels.keys()], ...data]);
     }
   }
@@ -172,9 +227,13 @@
   function calibration() {
     const { levels, aim, weeks, inside } = figures.calibration[view.lead];
     const cell = (lead, text) => (lead === view.lead ? el("b", text) : text);
-    const row = (name, level, share) => [name, Format.share(level, 1), ...scored.map((lead) => cell(lead, Format.share(share(lead), 1)))];
+    const row = (name, level, share) => [
+      name,
+      Format.share(level, 1),
+      ...scored.map((lead) => cell(lead, Format.share(share(lead), 1))),
+    ];
     const under = (level) => (lead) => figures.calibration[lead].levels.find((each) => each.level === level)?.under;
-    const rows = levels.map(({ level }) => row(`Under the quantile ${level}`, level, under(level)));
+    const rows = levels.map(({ level }) => row(`≤ quantile ${level}`, level, under(level)));
     if (aim) rows.push(row("Inside the band", aim, (lead) => blendAt(lead).coverage));
     fill("calibration", table(["Loads", "Aim", ...scored.map((lead) => leads[lead])], rows));
 
@@ -186,7 +245,8 @@
       { label: "Aim", color: "naive", kind: "dashed", format },
     ];
     const x = { clock: local, title: (stamp) => `The week from ${date(local, stamp)}` };
-    const plot = Plot.into("coverage", { series, x, y: { range: () => [0, 1], format } }, [weeks, inside, weeks.map(() => aim)]);
+    const data = withGaps([weeks, inside, weeks.map(() => aim)], 7 * DAY);
+    const plot = Plot.into("coverage", { series, x, y: { range: () => [0, 1], format } }, data);
     plot.show([weeks[0] - 3 * DAY, weeks.at(-1) + 3 * DAY]);
   }
 
@@ -194,7 +254,11 @@
   const cells = (found) => Object.entries(MEASURES).map(([name, [, format]]) => format(found[name]));
 
   function measures() {
-    const rows = figures.errors[view.lead].map((row) => [Dom.modelName(row.model, models), ...cells(row), Format.load(row.pinball)]);
+    const rows = figures.errors[view.lead].map((row) => [
+      Dom.modelName(row.model, models),
+      ...cells(row),
+      Format.load(row.pinball),
+    ]);
     fill("measures", table(["Model", ...titles, "Pinball"], [rows.pop(), ...rows]));
   }
 
@@ -207,10 +271,18 @@
     const worst = Math.max(...figures.meters.map((meter) => meter.measures[view.lead].wape ?? 0));
     const rows = figures.meters.map((meter) => {
       const [name, found] = [el("bdi", meter.meter), meter.measures[view.lead]];
-      return [meter.charts ? el("button", { type: "button", onclick: open(meter) }, name) : name, Dom.bar(found.wape / worst, "forecast"), ...cells(found)];
+      return [
+        meter.charts ? el("button", { type: "button", onclick: open(meter) }, name) : name,
+        Dom.bar(found.wape / worst, "forecast"),
+        ...cells(found),
+      ];
     });
-    const cut = figures.meters.length < figures.meter_count && ` ${Format.count(figures.meters.length)} of the meters are listed.`;
-    const some = charted.length < figures.meters.length && ` ${charted.length} have charts: the worst, and a spread of the others.`;
+    const cut =
+      figures.meters.length < figures.meter_count &&
+      ` ${Format.count(figures.meters.length)} of the meters are listed.`;
+    const some =
+      charted.length < figures.meters.length &&
+      ` ${charted.length} have charts: the worst, and a spread of the others.`;
     fill("meters-note", `Worst first, by WAPE ${leads[figures.main_lead]} ahead.`, cut, some);
     fill("meters", table(["Meter", "", ...titles], rows));
   }

@@ -7,11 +7,10 @@ from datetime import datetime
 from itertools import count
 from typing import Any
 
-from stream_stlf.analysis.forecast import quantile_column
 from stream_stlf.files.cells import spreadsheet_text
 from stream_stlf.measures import MEASURES
 from stream_stlf.messages import format_stamp
-from stream_stlf.settings.values import MINUTE, seconds
+from stream_stlf.settings.values import MINUTE, quantile_column, seconds
 
 Document = dict[str, Any]
 

@@ -55,14 +55,18 @@ function latestTile(history, clock) {
   const time = clock.format(stampOf(history.start) + at * 60 * history.interval_minutes, "{weekday} {time}");
   const temperature = history.weather.temperature?.[at];
   const weather = temperature != null && `${Format.fixed(temperature, 1)} °C`;
-  return tile("Latest load", Format.load(history.load[at]), [time, weather, history.flags[at]].filter(Boolean).join(" · "));
+  return tile(
+    "Latest load",
+    Format.load(history.load[at]),
+    [time, weather, history.flags[at]].filter(Boolean).join(" · "),
+  );
 }
 
 function peakTile(forecast, clock) {
   const day = forecast.forecast.slice(0, 1440 / forecast.interval_minutes);
   const peak = Math.max(...day);
   const stamp = stampOf(forecast.start) + day.indexOf(peak) * 60 * forecast.interval_minutes;
-  return tile("Peak in the next 24 hours", Format.load(peak), clock.format(stamp, "{weekday} {time}"));
+  return tile("Peak, next 24 hours", Format.load(peak), clock.format(stamp, "{weekday} {time}"));
 }
 
 /** At the lead that ranks the fleet: a day ahead, or the nearest to it. */
@@ -83,12 +87,20 @@ function peaks(forecast, clock) {
   const band = bandOf(forecast);
   const days = forecast.peaks.map((peak) => {
     const at = placeOf(forecast, peak.timestamp);
-    return { ...peak, stamp: stampOf(peak.timestamp), low: band?.low[at] ?? peak.load, high: band?.high[at] ?? peak.load };
+    return {
+      ...peak,
+      stamp: stampOf(peak.timestamp),
+      low: band?.low[at] ?? peak.load,
+      high: band?.high[at] ?? peak.load,
+    };
   });
   const [least, most] = [Math.min(...days.map(({ low }) => low)), Math.max(...days.map(({ high }) => high))];
   const share = (load) => (most > least ? (load - least) / (most - least) : 0.5);
   const rows = days.map(({ stamp, load, low, high, complete }) => [
-    [clock.format(stamp, "{weekday} {day} {month}"), !complete && el("span.note", { title: "Only a part of this day lies in the forecast" }, " (part)")],
+    [
+      clock.format(stamp, "{weekday} {day} {month}"),
+      !complete && el("span.note", { title: "Only a part of this day lies in the forecast" }, " (part)"),
+    ],
     clock.format(stamp, "{time}"),
     el("b", Format.load(load)),
     Dom.bar(share(high), complete ? "forecast" : "naive", share(low)),
@@ -109,27 +121,43 @@ function errorTable(errors, measure) {
   const row = (model) => [Dom.modelName(model, models), ...leads.map((lead) => cell(model, lead))];
   const coverage = leads.map((lead) => Format.share(errors.blend[lead].coverage));
   const members = models.filter((model) => model !== "blend");
-  return table(["Model", ...leads], [row("blend"), ...members.map(row), [el("span.note", "Inside the band"), ...coverage]]);
+  return table(
+    ["Model", ...leads],
+    [row("blend"), ...members.map(row), [el("span.note", "Inside the band"), ...coverage]],
+  );
 }
 
 function weights(byLead) {
   const members = Object.keys(Object.values(byLead)[0] ?? {});
   const part = ([member, weight]) => {
     const look = { "--share": weight, "--color": `var(--${Dom.modelColor(member, members)})` };
-    return weight >= 0.005 && el("span", { ...look, title: `${member} ${Format.share(weight)}` }, weight >= 0.12 && Format.share(weight));
+    return (
+      weight >= 0.005 &&
+      el("span", { ...look, title: `${member} ${Format.share(weight)}` }, weight >= 0.12 && Format.share(weight))
+    );
   };
   const rows = Object.entries(byLead).map(([lead, shares]) => {
     const spoken = Object.entries(shares).map(([member, weight]) => `${member} ${Format.share(weight)}`);
-    return [el("span.note", lead), el("div.stack", { role: "img", "aria-label": spoken.join(", ") }, Object.entries(shares).map(part))];
+    return [
+      el("span.note", lead),
+      el("div.stack", { role: "img", "aria-label": spoken.join(", ") }, Object.entries(shares).map(part)),
+    ];
   });
-  return [el("div.stacks", rows), el("div.legend", members.map((member) => el("span", Dom.modelName(member, members))))];
+  return [
+    el("div.stacks", rows),
+    el(
+      "div.legend",
+      members.map((member) => el("span", Dom.modelName(member, members))),
+    ),
+  ];
 }
 
 function quality(history, clock) {
   const runs = [];
   history.flags.forEach((flag, at) => {
     if (flag && flag === history.flags[at - 1]) runs.at(-1).length += 1;
-    else if (flag) runs.push({ flag, at, length: 1, stamp: stampOf(history.start) + at * 60 * history.interval_minutes });
+    else if (flag)
+      runs.push({ flag, at, length: 1, stamp: stampOf(history.start) + at * 60 * history.interval_minutes });
   });
   const counts = Object.entries(history.counts).map(([event, count]) =>
     el(count ? "div" : "div.none", el("dt.note", EVENTS[event] ?? event), el("dd", Format.count(count))),

@@ -46,7 +46,12 @@ async function readMeter(id) {
   const [forecast, errors] = await Promise.all([text("forecast").catch(absent), text("errors").catch(absent)]);
   if (forecast == null) return null;
   if (shown?.version === forecast + errors && !shown.problem) return shown;
-  const meter = { version: forecast + errors, forecast: JSON.parse(forecast), errors: JSON.parse(errors), history: null };
+  const meter = {
+    version: forecast + errors,
+    forecast: JSON.parse(forecast),
+    errors: JSON.parse(errors),
+    history: null,
+  };
   try {
     meter.history = JSON.parse(await text("history"));
   } catch (error) {

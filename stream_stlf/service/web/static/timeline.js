@@ -1,7 +1,11 @@
 // The main chart: the past week with the forecasts issued for it, and the coming week with its band and peaks.
 
 const DAY = 86_400;
-const SPANS = [[1, "±1 day"], [3, "±3 days"], [7, "±7 days"]];
+const SPANS = [
+  [1, "±1 day"],
+  [3, "±3 days"],
+  [7, "±7 days"],
+];
 const view = { lead: "24h", days: innerWidth < 760 ? 1 : 7, zoom: null };
 let plot, plotted, current;
 
@@ -25,7 +29,13 @@ export function showTimeline(meter) {
   const { series, data } = columns(forecast, history);
   const shape = JSON.stringify([forecast.timezone, series.map(({ label }) => label)]);
   if (shape !== plotted) {
-    const options = { series, x: { clock: Clock.of(forecast.timezone) }, under, over, zoomed: (zoom) => change({ zoom }) };
+    const options = {
+      series,
+      x: { clock: Clock.of(forecast.timezone) },
+      under,
+      over,
+      zoomed: (zoom) => change({ zoom }),
+    };
     [plot, plotted] = [Plot.into("timeline", options, data), shape];
   }
   const [origin, stamps] = [stampOf(forecast.origin), data[0]];
@@ -50,18 +60,18 @@ function columns(forecast, history) {
     return stamps.map((stamp) => byStamp.get(stamp) ?? null);
   };
   const band = bandOf(forecast);
-  const flagged = history?.load.map((load, at) => (history.flags[at] ? load : null));
-  const flagAt = (_, at) => current.history.flags[at];
+  const loads = (flagged) => history?.load.map((load, at) => (Boolean(history.flags[at]) === flagged ? load : null));
+  const withFlag = (load, at) => `${Format.load(load)}, ${current.history.flags[at]}`;
   const parts = [
     [{ label: `Forecast ${view.lead} before`, color: "issued", width: 1.5 }, spread(past, history?.issued[view.lead])],
-    [{ label: "Load", color: "load", width: 1.5 }, spread(past, history?.load)],
+    [{ label: "Load", color: "load", width: 1.5 }, spread(past, loads(false))],
     [{ label: "Forecast", color: "forecast", width: 1.9 }, spread(ahead, forecast.forecast)],
     band && [
       { label: `${Format.share(band.share)} band`, color: "band", kind: "band" },
       spread(ahead, band.low),
       spread(ahead, band.high),
     ],
-    [{ label: "Flagged", color: "bad", kind: "dots", format: flagAt }, spread(past, flagged)],
+    [{ label: "Flagged", color: "bad", kind: "dots", format: withFlag }, spread(past, loads(true))],
   ].filter(Boolean);
   return { series: parts.map(([series]) => series), data: [stamps, ...parts.flatMap(([, ...values]) => values)] };
 }
@@ -82,10 +92,12 @@ function over(pen) {
   const { forecast } = current;
   if (!pen.chart.series[3].show) return;
   const roomy = pen.x(DAY) - pen.x(0) > 44;
+  // The hours that are left of a day count as a peak only if they stand comparison with whole days.
+  const lowest = Math.min(...forecast.peaks.filter((peak) => peak.complete).map((peak) => peak.load));
   const high = bandOf(forecast)?.high ?? forecast.forecast;
-  for (const { timestamp, load } of forecast.peaks.filter((peak) => peak.complete)) {
+  for (const { timestamp, load } of forecast.peaks) {
     const [x, y] = [pen.x(stampOf(timestamp)), pen.y(load)];
-    if (!pen.holds(x)) continue;
+    if (!pen.holds(x) || load < lowest) continue;
     pen.dots([[x, y]], 4.5, "card");
     pen.dots([[x, y]], 3, "forecast");
     const top = Math.min(y, pen.y(high[placeOf(forecast, timestamp)]));
