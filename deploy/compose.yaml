@@ -43,8 +43,8 @@ services:
       KAFKA_TRANSACTION_STATE_LOG_MIN_ISR: 1
       # A producer that comes first would otherwise get a topic of one partition, which only one worker can serve.
       KAFKA_AUTO_CREATE_TOPICS_ENABLE: "false"
-      # Thirteen weeks, from which the workers can rebuild their meters if Redis is lost.
-      KAFKA_LOG_RETENTION_HOURS: 2184
+      # Sixteen weeks, from which the workers can rebuild their meters if Redis is lost.
+      KAFKA_LOG_RETENTION_HOURS: 2688
       KAFKA_LOG_DIRS: /var/lib/kafka/data
     volumes:
       - kafka:/var/lib/kafka/data
