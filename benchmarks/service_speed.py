@@ -36,7 +36,7 @@ def throughput(meters=1000, workers=1, cluster=False, models=DEFAULT_MODELS):
     """Kafka to Redis: a day of readings, each message of a batch a different meter, every forecast published."""
     with _fleet(meters, models, partitions=2, cluster=cluster) as fleet:
         rig = fleet.rig
-        started = [rig.worker("--batch-size", min(500, meters // 2), models=models) for _ in range(workers)]
+        started = [rig.worker(models=models) for _ in range(workers)]
         until(lambda: all(each.metric("stlf_meters") == meters // workers for each in started))
         fleet.send(1)
         rig.drain()

@@ -1,6 +1,8 @@
 """`stlf replay` and `stlf simulate`."""
 
+import math
 import sys
+import time
 from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -14,6 +16,7 @@ from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.settings.servers import KafkaSettings
 from stream_stlf.settings.simulation import FEED_FAULTS, FaultSettings, GridSettings, PaceSettings
+from stream_stlf.settings.values import DAY
 
 if TYPE_CHECKING:
     from collections.abc import Iterable
@@ -79,6 +82,8 @@ def _send(histories: "Iterable[History]", kafka: KafkaSettings, pace: PaceSettin
     from stream_stlf.simulators.replay import paced
 
     meters = [with_meter_faults(history, faults) for history in histories]
+    if pace.factor == math.inf and any(len(each.stamps) and each.stamps[-1] > time.time() + DAY for each in meters):
+        print("some stamps lie in the future; a worker refuses those, unless --max-ahead allows", file=sys.stderr)
     injected: Counter[str] = Counter()
     feed = paced(faulty_records(meters, faults, injected), pace.factor)
     if sys.stderr.isatty():

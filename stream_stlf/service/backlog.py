@@ -23,6 +23,9 @@ class Entry(msgspec.Struct, gc=False):
     message: Message | None = None
     refusal: MessageError | None = None
 
+    def refuse(self, reason: str, detail: str) -> None:
+        self.message, self.refusal = None, MessageError(reason, detail)
+
 
 class Backlog:
     """`order` never falls along a backlog. That is why partitions that wait for each other's meters cannot deadlock."""
@@ -51,7 +54,7 @@ class Backlog:
                     if 0 < record.timestamp < 1000 * (stamp - self._max_ahead):
                         raise _from_the_future(stamp, record.timestamp // 1000)
                 except MessageError as error:
-                    entry.refusal = MessageError(error.reason, error.detail)  # without the frames that it refers to
+                    entry.refuse(error.reason, error.detail)
                 else:
                     entry.message = message
                     entry.order = self.last = max(self.last, (record.timestamp, stamp, self._partition))
@@ -70,10 +73,10 @@ class Backlog:
                 firsts.setdefault(entry.message.meter, entry.order)
         return firsts
 
-    def refuse(self, meters: Collection[str], refusal: MessageError) -> None:
+    def refuse(self, meters: Collection[str], reason: str, detail: str) -> None:
         for entry in self.entries:
             if entry.message is not None and entry.message.meter in meters:
-                entry.message, entry.refusal = None, refusal
+                entry.refuse(reason, detail)
 
 
 def _from_the_future(stamp: int, sent: int) -> MessageError:

@@ -12,9 +12,10 @@ from prometheus_client.utils import floatToGoString
 
 from stream_stlf.codec import Reason
 from stream_stlf.engine.meter import Outcome
+from stream_stlf.service.holding import CAUSES
 from stream_stlf.service.meter_metrics import gauge, meter_metrics
 from stream_stlf.service.tally import DEAD_LETTER, TOMBSTONE, Histogram
-from stream_stlf.service.worker import Worker, lag
+from stream_stlf.service.worker import Worker
 
 
 class WorkerMetrics(Collector):
@@ -53,26 +54,27 @@ class WorkerMetrics(Collector):
         yield _histogram(
             "publish_latency_seconds", "From a Kafka record's time to its forecast in Redis.", tally.latency
         )
-        lags = [([str(number)], lag(holding)) for number, holding in worker.holdings.items() if holding.assignment]
+        lags = [([str(number)], holding.lag) for number, holding in worker.holdings.items() if holding.assignment]
         yield gauge("lag_messages", "Messages in Kafka that are not yet saved.", ["partition"], lags)
         yield GaugeMetricFamily("stlf_last_save_timestamp_seconds", "When messages were last saved.", tally.saved_at)
         yield GaugeMetricFamily("stlf_healthy", "1 if /healthz succeeds.", worker.health() is None)
         yield GaugeMetricFamily("stlf_ready", "1 if /readyz succeeds.", worker.readiness() is None)
-        reachable = [(["kafka"], worker.feed.reachable), (["redis"], worker.redis_problem is None)]
+        reachable = [(["kafka"], worker.feed.reachable), (["redis"], worker.redis.problem is None)]
         yield gauge("server_up", "1 if the server does what is asked of it.", ["server"], reachable)
 
     def _state(self) -> Iterator[Metric]:
         tally, feed = self._worker.tally, self._worker.feed
         yield GaugeMetricFamily("stlf_partitions", "Partitions assigned to this worker.", len(feed.assignments))
-        causes = ("assigned", "fenced", "lost", "edited", "failed")
-        yield _counter("partition_loads", "Times a partition was loaded from Redis.", "cause", causes, tally.loads)
+        yield _counter("partition_loads", "Times a partition was loaded from Redis.", "cause", CAUSES, tally.loads)
         yield _histogram("partition_load_seconds", "From being given a partition to reading it.", tally.load_seconds)
         resets = ("expired", "recreated", "truncated")
         yield _counter("offset_resets", "Times a stored offset could not be used.", "cause", resets, feed.resets)
         yield CounterMetricFamily("stlf_expired_messages", "Messages that Kafka deleted unread.", feed.expired_messages)
         yield _counter("meter_moves", "Meters that changed partitions.", "direction", ("in", "out"), tally.moves)
         yield CounterMetricFamily("stlf_snapshots", "Snapshots written to Redis.", tally.snapshots)
-        yield CounterMetricFamily("stlf_redis_failures", "Attempts to use Redis that failed.", tally.redis_failures)
+        yield CounterMetricFamily(
+            "stlf_redis_failures", "Attempts to use Redis that failed.", self._worker.redis.failures
+        )
 
     def _training(self) -> Iterator[Metric]:
         worker, tally = self._worker, self._worker.tally

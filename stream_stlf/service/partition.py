@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from stream_stlf.codec import Reason
 from stream_stlf.engine.meter import Meter
-from stream_stlf.exceptions import MessageError, SnapshotError
+from stream_stlf.exceptions import SnapshotError
 from stream_stlf.messages import Message
 from stream_stlf.service.backlog import Backlog, Entry
 from stream_stlf.service.batch import Batch, Saver
@@ -17,7 +17,6 @@ from stream_stlf.service.resident import Resident
 from stream_stlf.service.store.connection import REDIS_ERRORS
 from stream_stlf.service.store.directory import ARRIVING, NO_ROOM, NOTHING, Order, Parcel, Survey, Want
 from stream_stlf.service.store.ledger import Ledger, Position, departing, replacing
-from stream_stlf.service.store.published import publication
 from stream_stlf.service.store.stored import StoredMeter
 from stream_stlf.service.tally import DEAD_LETTER, TOMBSTONE
 from stream_stlf.service.trainers import Trainers
@@ -27,6 +26,10 @@ log = logging.getLogger(__name__)
 
 SNAPSHOTS_AT_ONCE = 32
 """Bounds the size of a read or a write, and so how long Redis and the worker's loop are held up."""
+
+
+class Unsound(Exception):
+    """Memory holds part of a batch that cannot be finished. The partition has to be loaded again."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,7 @@ class Partition:
 
     def receive(self, records: Iterable[Record]) -> None:
         for meter, order in self.backlog.add(records).items():
-            if meter not in self.residents and not self._is_home(meter) and meter not in self.strangers:
+            if not self._is_home(meter) and meter not in self.strangers:
                 self.strangers[meter], self._claimed_at = order, 0.0
 
     def save(self) -> bool:
@@ -104,17 +107,16 @@ class Partition:
         del self._to_load[-SNAPSHOTS_AT_ONCE:]
         return self._close(Batch(self.position), [resident for each in found if (resident := self._restore(each))])
 
-    def claim(self, room: Callable[[], int]) -> bool:
-        """Make this the home of new meters, and ask for the others. Returns whether any were asked for."""
-        if not self.strangers or time.monotonic() - self._claimed_at < 1:
-            return False
-        homes = self._directory.claim(self.number, self.strangers, room())
+    def claim(self, room: int) -> None:
+        """Make this the home of new meters, and ask for the others. Those are asked for again each second."""
+        if time.monotonic() - self._claimed_at < 1:
+            return
+        homes = self._directory.claim(self.number, self.strangers, room)
         self._claimed_at = time.monotonic()
         self.granted.update(meter for meter, home in homes.items() if home == self.number)
         if refused := {meter for meter, home in homes.items() if home == NO_ROOM}:
-            self.backlog.refuse(refused, MessageError(Reason.TOO_MANY_METERS, "the worker has reached --max-meters"))
+            self.backlog.refuse(refused, Reason.TOO_MANY_METERS, "the worker has reached --max-meters")
         self.strangers = {m: order for m, order in self.strangers.items() if homes[m] not in (self.number, NO_ROOM)}
-        return bool(self.strangers)
 
     def consume(self) -> Batch | None:
         """Feed the meters from the backlog, up to a message that has to wait."""
@@ -135,10 +137,7 @@ class Partition:
             elif (resident := self.residents.get(message.meter) or self._admit(message.meter)) is None:
                 if message.meter not in self.unreadable:
                     break
-                entry.message, entry.refusal = (
-                    None,
-                    MessageError(Reason.UNREADABLE_STATE, self.unreadable[message.meter]),
-                )
+                entry.refuse(Reason.UNREADABLE_STATE, self.unreadable[message.meter])
                 continue
             elif resident.meter.awaits_training(message):
                 self._trainers.hurry(resident)
@@ -163,7 +162,7 @@ class Partition:
         """Take in meters that other partitions have handed over."""
         meters, self.arriving = self.arriving[:SNAPSHOTS_AT_ONCE], self.arriving[SNAPSHOTS_AT_ONCE:]
         parcels = [parcel for meter in meters if (parcel := self._directory.arrival(self.number, meter))]
-        batch, adopted = Batch(self.position, arrivals=parcels), []
+        batch, adopted = Batch(self.position, arrivals=parcels), list[Resident]()
         for parcel in parcels:
             if parcel.meter not in self.residents:  # Or else the last owner saved it, and crashed before saying so.
                 stored = _unpacked(parcel)
@@ -239,7 +238,7 @@ class Partition:
             outcome = resident.meter.receive(message)
         except Exception as error:
             log.exception("meter %r failed on the message at offset %d", message.meter, entry.record.offset)
-            entry.message, entry.refusal = None, MessageError(Reason.ENGINE_ERROR, repr(error))
+            entry.refuse(Reason.ENGINE_ERROR, repr(error))
         else:
             resident.unsaved.append(message)
             return outcome.value
@@ -258,9 +257,8 @@ class Partition:
         for resident in residents:
             if change := resident.change():
                 batch.changes.append(change)
-            if published := publication(resident.meter, resident.published):
+            if published := resident.publication():
                 batch.publications.append(published)
-                resident.published = resident.meter.origin or 0
             self._trainers.request(resident)
         return batch
 
@@ -279,10 +277,6 @@ class Partition:
                     "meter %r moves from partition %d to %d, where its messages now arrive (move %d of this worker)",
                     *(parcel.meter, self.number, parcel.to, moves["out"]),
                 )
-
-
-class Unsound(Exception):
-    """Memory holds part of a batch that cannot be finished. The partition has to be loaded again."""
 
 
 def _unpacked(parcel: Parcel) -> StoredMeter:

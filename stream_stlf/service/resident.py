@@ -1,23 +1,28 @@
 """A meter in a worker's memory, with what is not yet saved of it."""
 
+import logging
+
 from stream_stlf.engine.meter import Meter
 from stream_stlf.messages import Message
 from stream_stlf.service.store.ledger import Change
+from stream_stlf.service.store.published import Publication, publication
 from stream_stlf.service.store.stored import StoredMeter, journal_entry
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.training.jobs import TrainingResult
+
+log = logging.getLogger(__name__)
 
 _JOURNAL_BYTES = 64 * 1024
 """Weather forecasts can fill a journal long before the meter asks for a snapshot."""
 
 
 class Resident:
-    __slots__ = ("_journal_bytes", "_result", "_stored", "meter", "published", "unsaved")
+    __slots__ = ("_journal_bytes", "_published", "_result", "_stored", "meter", "unsaved")
 
     def __init__(self, meter: Meter) -> None:
         self.meter = meter
         self.unsaved: list[Message] = []
-        self.published = 0
+        self._published = 0
         """The origin of the forecast that was last published."""
         self._stored = False
         self._journal_bytes = 0
@@ -26,7 +31,7 @@ class Resident:
     @classmethod
     def restore(cls, stored: StoredMeter, settings: MeterSettings) -> "Resident":
         resident = cls(stored.restore())
-        resident.published = resident.meter.origin or 0  # A longer interval takes the origin back, on purpose.
+        resident._published = resident.meter.origin or 0  # A longer interval takes the origin back, on purpose.
         resident.meter.reconfigure(settings)
         resident._stored = True
         resident._journal_bytes = sum(map(len, stored.journal))
@@ -52,6 +57,15 @@ class Resident:
             return None
         self.unsaved.clear()
         return change
+
+    def publication(self) -> Publication | None:
+        try:
+            published = publication(self.meter, self._published)
+        except Exception:  # One meter must not take down a worker, and then each one that takes over.
+            log.exception("the forecast of meter %r cannot be published", self.meter.id)
+            return None
+        self._published = self.meter.origin or 0
+        return published
 
     def roll_back(self, stored: StoredMeter | None) -> None:
         """Undo a message that failed halfway through the engine: restore the meter, and redo what is unsaved."""

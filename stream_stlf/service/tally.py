@@ -36,7 +36,6 @@ class Tally:
     withheld: int = 0
     snapshots: int = 0
     trainer_failures: int = 0
-    redis_failures: int = 0
     saved_at: float = 0.0
     latency: Histogram = field(
         default_factory=lambda: Histogram(0.025, 0.05, 0.1, 0.25, 0.5, 1, 2, 3, 5, 10, 30, 60, 300, 1800)

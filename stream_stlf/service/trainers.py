@@ -81,8 +81,7 @@ class Trainers:
         while self._waiting and len(self._running) <= len(self._trainers):
             resident, _ = self._waiting.popitem(last=False)
             if (next_due := resident.meter.training_due) is not None:
-                self._running.add((resident, next_due))
-                self._jobs.put(((resident, next_due), resident.meter.training_job()))
+                self._hand_out((resident, next_due))
         return delivered
 
     def close(self) -> None:
@@ -90,6 +89,15 @@ class Trainers:
         for trainer in self._trainers:
             self._jobs.put(None)
             trainer.close()
+
+    def _hand_out(self, ticket: _Ticket) -> None:
+        meter = ticket[0].meter
+        self._running.add(ticket)
+        try:
+            self._jobs.put((ticket, meter.training_job()))
+        except Exception:
+            log.exception("the training of meter %r cannot be prepared; its old models keep serving", meter.id)
+            self._results.put((ticket, TrainingResult(meter.id, ticket[1], {})))
 
     def _serve(self, trainer: "_Trainer") -> None:
         while (work := self._jobs.get()) and not self._closed.is_set():

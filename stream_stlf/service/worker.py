@@ -5,9 +5,8 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
 
-from redis.exceptions import AuthenticationError, ResponseError
+from redis.exceptions import ResponseError
 
 from stream_stlf.exceptions import SettingsError
 from stream_stlf.models.base import TrainedModel
@@ -17,11 +16,13 @@ from stream_stlf.service.batch import Batch, Saver
 from stream_stlf.service.broker.clients import Clients
 from stream_stlf.service.broker.dead_letters import Post
 from stream_stlf.service.broker.feed import Assignment, Feed
+from stream_stlf.service.holding import CAUSES, Holding
 from stream_stlf.service.partition import Partition, Unsound, Workshop
 from stream_stlf.service.store import keys
-from stream_stlf.service.store.connection import REDIS_ERRORS, Connection
+from stream_stlf.service.store.connection import Connection
 from stream_stlf.service.store.directory import EVERYTHING, Directory, Order, Survey
 from stream_stlf.service.store.ledger import Superseded
+from stream_stlf.service.store.outage import Backoff
 from stream_stlf.service.tally import Tally
 from stream_stlf.service.trainers import Trainers
 from stream_stlf.settings.meter import FleetSettings
@@ -34,20 +35,6 @@ log = logging.getLogger(__name__)
 _IDLE_WAIT, _BLOCKED_WAIT = 0.1, 0.015
 _SURVEY_EVERY, _VERIFY_EVERY = 0.2, 1.0
 _LONGEST_TURN = 0.25
-_LONGEST_BACKOFF = 2.0
-
-
-@dataclass
-class Holding:
-    """A partition as this worker holds it. Without an assignment it is one that the topic no longer has."""
-
-    partition: Partition
-    assignment: Assignment | None
-    cause: str
-    not_before: float = 0.0
-    started: bool = False
-    began: float = field(default_factory=time.monotonic)
-    verified_at: float = 0.0
 
 
 class Worker:
@@ -64,7 +51,7 @@ class Worker:
         self.trained_models = [name for name in members if issubclass(model_class(name), TrainedModel)]
         self.stopping = threading.Event()
         self.holdings: dict[int, Holding] = {}
-        self.redis_problem: str | None = f"Redis at {redis.address} has not answered yet"
+        self.redis = Backoff(self.connection)
         scope = keys.scope(settings.group, kafka.topic)
         self._directory, self._post = Directory(self.connection, scope), Post(clients)
         self.trainers = Trainers(settings.trainers, seconds(settings.training_timeout), self.tally)
@@ -72,7 +59,7 @@ class Worker:
         self._workshop = Workshop(fleet, saver, self.trainers, settings.batch_size)
         self.feed = Feed(clients, settings.group, seconds(settings.session_timeout), self.stopping)
         self._surveyed = Survey(b"", 0, {}, {}, {})
-        self._surveyed_at = self._retry_at = self._backoff = self._complained_at = 0.0
+        self._surveyed_at = 0.0
         self._turned_at = self._served_at = time.monotonic()
 
     def run(self) -> None:
@@ -84,7 +71,7 @@ class Worker:
                 self._follow_assignments()
                 for number, records in fetched.items():
                     self.holdings[number].partition.receive(records)
-                busy = self._using_redis(self._work)
+                busy = self.redis.attempt(self._work)
                 with self.lock:
                     busy |= self.trainers.turn()
                 for number, holding in self.holdings.items():
@@ -92,8 +79,8 @@ class Worker:
                 self.feed.commit(self._offsets())
                 self._note_progress()
                 wait = 0 if busy else _BLOCKED_WAIT if self._blocked() else _IDLE_WAIT
-            if self.redis_problem is None:
-                self._using_redis(self._save_all)
+            if self.redis.problem is None:
+                self.redis.attempt(self._save_all)
             self.feed.commit(self._offsets(), wait=True)
         finally:
             self.trainers.close()
@@ -105,7 +92,7 @@ class Worker:
         """Why this worker is not serving its share, or None."""
         loading = [number for number, holding in self.holdings.items() if not holding.started]
         unclaimed = self.feed.assignments.keys() - self.holdings.keys()
-        problem = self.redis_problem or self.feed.problem or self._post.problem
+        problem = self.redis.problem or self.feed.problem or self._post.problem
         return problem or (f"loading partitions {sorted([*loading, *unclaimed])}" if loading or unclaimed else None)
 
     def health(self) -> str | None:
@@ -124,7 +111,8 @@ class Worker:
         for holding in self._held():
             if holding.partition.strangers:
                 self._step(holding, self._claim)
-        if self._moving() or self._surveyed.behind or time.monotonic() - self._surveyed_at > _SURVEY_EVERY:
+        stale = self.redis.problem or time.monotonic() - self._surveyed_at > _SURVEY_EVERY
+        if stale or self._moving() or self._surveyed.behind:
             self._survey()
         worked, active = False, sorted(self._held(), key=lambda holding: holding.partition.progress_at)
         while active and time.monotonic() < deadline and not self.stopping.is_set():
@@ -141,7 +129,9 @@ class Worker:
         return False
 
     def _claim(self, partition: Partition) -> bool:
-        return partition.save() and partition.claim(self._room)
+        if partition.save():
+            partition.claim(self._room())
+        return False
 
     def _advance(self, partition: Partition) -> bool:
         """Finish the last batch, and do one more."""
@@ -193,7 +183,7 @@ class Worker:
         try:
             return self.holdings.get(number) is holding and step(holding.partition)
         except Superseded as error:
-            log.warning("partition %d: %s", number, _SUPERSEDED[error.cause])
+            log.warning("partition %d: %s", number, CAUSES[error.cause])
             # By the end of a session Kafka has told a worker that was frozen which partitions are still its own.
             self._hold(number, error.cause, delay=seconds(self.settings.session_timeout) * (error.cause == "fenced"))
         except Unsound:
@@ -207,7 +197,7 @@ class Worker:
         if not self._surveyed.id:
             self._check_eviction()
         elif survey.id != self._surveyed.id:
-            log.warning("%s", _SUPERSEDED["lost"])
+            log.warning("%s", CAUSES["lost"])
             for number in self.holdings:
                 self._hold(number, "lost")
         for holding in started.values():
@@ -225,33 +215,6 @@ class Worker:
             policy = self.connection.client.info("memory").get("maxmemory_policy", "")
             if policy.startswith("allkeys"):
                 log.warning("Redis may evict meters when it is full (%s); set maxmemory-policy noeviction", policy)
-
-    def _using_redis(self, work: Callable[[], bool]) -> bool:
-        """Back off while Redis fails. Backlogs fill, their partitions pause, and polling goes on."""
-        now = time.monotonic()
-        if now < self._retry_at:
-            return False
-        try:
-            if self.redis_problem:
-                self._surveyed_at = 0.0
-            busy = work()
-        except REDIS_ERRORS as error:
-            problem = f"Redis at {self.connection.address}: {str(error).partition(' script: ')[0]}"
-            if isinstance(error, AuthenticationError) and not self._surveyed.id:
-                raise SettingsError(problem) from None
-            if not self._backoff or now - self._complained_at > 30:
-                log.warning("%s; waiting", problem)
-                self._complained_at = now
-            self.redis_problem = problem
-            self.tally.redis_failures += 1
-            self._backoff = min(_LONGEST_BACKOFF, 2 * self._backoff or 0.05)
-            self._retry_at = time.monotonic() + self._backoff
-            self.connection.close()
-            return False
-        if self._backoff:
-            log.info("Redis is back")
-        self.redis_problem, self._backoff = None, 0.0
-        return busy
 
     def _follow_assignments(self) -> None:
         assignments, count = self.feed.assignments, self.feed.topic.partitions
@@ -293,7 +256,7 @@ class Worker:
 
     def _blocked(self) -> bool:
         waiting = any(each.partition.backlog.entries or not each.started for each in self._held())
-        return self.redis_problem is None and (waiting or self._moving())
+        return self.redis.problem is None and (waiting or self._moving())
 
     def _offsets(self) -> dict[int, int]:
         return {
@@ -306,24 +269,10 @@ class Worker:
 
     def _note_progress(self) -> None:
         now = self._turned_at = time.monotonic()
-        if not (self.redis_problem or self.feed.problem):
+        if not (self.redis.problem or self.feed.problem):
             self._served_at = now
         for holding in self.holdings.values():
             partition = holding.partition
             # A training has a timeout of its own, and a slower partition answers for itself.
-            if partition.awaits_others or (holding.started and not lag(holding)) or holding.not_before > now:
+            if partition.awaits_others or (holding.started and not holding.lag) or holding.not_before > now:
                 partition.progress_at = now
-
-
-def lag(holding: Holding) -> int:
-    """The partition's messages that have not been saved."""
-    partition, assignment = holding.partition, holding.assignment
-    waiting = len(partition.backlog.entries) + (len(partition.unsaved.outcomes) if partition.unsaved else 0)
-    return waiting + (assignment.behind if assignment else 0)
-
-
-_SUPERSEDED = {
-    "fenced": "another worker has taken it over, and this one's writes are fenced out",
-    "edited": "a command has changed its meters; loading it again",
-    "lost": "Redis has lost saved work; rebuilding from what it has, and from Kafka",
-}

@@ -37,7 +37,7 @@ class WorkerSettings(GroupSettings, frozen=True, kw_only=True):
         str | None, about("Zone or offset of stamps that have none. Without it they are refused.", "ZONE|+10:00")
     ] = None
     max_ahead: Annotated[str, about("How far a reading's stamp may be past its Kafka record time.", "DURATION")] = "2h"
-    batch_size: Annotated[int, about("The most messages in one write to Redis.", ge=1, le=100_000)] = 500
+    batch_size: Annotated[int, about("The most messages in one write to Redis.", ge=1, le=100_000)] = 100
     max_meters: Annotated[int, about("A worker that holds this many meters refuses new ones.", ge=1)] = 100_000
     trainers: Annotated[int, about("Trainer processes.", ge=1, le=256)] = 1
     training_timeout: Annotated[str, about("A trainer that takes longer is replaced.", "DURATION")] = "10m"

@@ -20,7 +20,7 @@ from stream_stlf.simulators.replay import Record
 _SPELL = 12
 """How many readings a stuck meter or a gap lasts."""
 
-_YEAR_2190 = 220 * 365 * DAY
+_FAR_AHEAD = 220 * 365 * DAY
 
 
 def with_meter_faults(history: History, settings: FaultSettings) -> History:
@@ -44,7 +44,7 @@ def faulty_records(
     """The feed of `histories` with faults, counted by kind in `injected`. Every true reading is still sent.
 
     `late` delays it by one to six hours; `corrected` first sends it 30% off; `no-key` sends it without its key.
-    The other kinds add a record: a copy, one stamped in 2190 or 1970, a damaged one, a tombstone, one with a wrong key.
+    The other kinds add a record: a copy, one stamped in 2189 or 1970, a damaged one, a tombstone, one with a wrong key.
     """
     kinds, rng = settings.chosen(FEED_FAULTS), random.Random(settings.seed)
     delayed: list[tuple[int, int, Record]] = []
@@ -78,7 +78,7 @@ def _sent_at_once(kind: str, record: Record, reading: Reading, rng: random.Rando
         case "no-key":
             return [record._replace(key=None)]
         case "future":
-            return [altered(stamp=_YEAR_2190 + reading.stamp % DAY), record]
+            return [altered(stamp=_FAR_AHEAD + reading.stamp % DAY), record]
         case "epoch":
             return [altered(stamp=reading.stamp % DAY), record]
         case "broken":

@@ -85,7 +85,7 @@ class Feed:
                 self._fetch(timeout)
                 self._measure()
             else:
-                self._stopping.wait(max(timeout, 0.02))
+                time.sleep(max(timeout, 0.02))
         except OffsetOutOfRangeError as error:
             self._recover(error.args[0], "was out of range")
         except LogTruncationError as error:
@@ -95,7 +95,7 @@ class Feed:
             log.log(logging.DEBUG if failure == self._failure else logging.WARNING, "%s; starting another", failure)
             self._failure = failure
             self._disconnect()
-            self._stopping.wait(1.0)
+            time.sleep(1.0)
         return self._confirmed(patience=min(timeout, 0.05))
 
     def start(self, number: int, offset: int | None, topic_id: str) -> None:

@@ -18,6 +18,7 @@ from stream_stlf.settings.servers import RedisSettings
 
 REDIS_ERRORS = (RedisError, RedisClusterException)
 _TIMEOUT = 5.0
+_PIECE = 100_000
 
 
 class Connection:
@@ -48,7 +49,7 @@ class Connection:
     def client(self) -> Any:
         """A `redis.Redis`, or a `redis.RedisCluster` if the server says that it is part of one."""
         if (client := self._client) is None:
-            client = redis.Redis.from_url(self._url, **self._options)
+            client = redis.Redis.from_url(self._url, command_packer=_Packer(), **self._options)
             hello = client.execute_command("HELLO")  # type: ignore[no-untyped-call]
             facts = hello if isinstance(hello, dict) else dict(zip(hello[::2], hello[1::2], strict=True))
             if facts.get(b"mode") == b"cluster":
@@ -74,6 +75,24 @@ class Connection:
         client, self._client = self._client, None
         if client is not None:
             client.close()
+
+
+class _Packer:
+    """Writes a command in pieces that fit the cache. hiredis would copy each snapshot several times."""
+
+    def pack(self, name: str | bytes, *arguments: Any) -> list[bytes]:
+        words = [*name.split(), *arguments]
+        pieces, parts, size = [], [b"*%d\r\n" % len(words)], 0
+        for word in words:
+            value = word if isinstance(word, bytes) else str(word).encode()
+            parts.append(b"$%d\r\n" % len(value))
+            size += len(value)
+            if size < _PIECE:
+                parts += (value, b"\r\n")
+            else:
+                pieces += (b"".join(parts), value)
+                parts, size = [b"\r\n"], 0
+        return [*pieces, b"".join(parts)]
 
 
 @contextmanager

@@ -1,10 +1,12 @@
 """Writing what users read: forecasts, errors, the list of meters, and the announcement of each change."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from stream_stlf.engine.meter import Meter
+from stream_stlf.engine.publishing import errors_json
 from stream_stlf.engine.scores import ErrorTable
 from stream_stlf.messages import MAX_STAMP, format_stamp
 from stream_stlf.service.store import keys
@@ -14,6 +16,7 @@ from stream_stlf.service.store.ledger import Ledger, Superseded
 UNSCORED = -1.0
 ANY_ORIGIN = MAX_STAMP
 _DAY_AHEAD = 24 * 60
+_spelled = functools.lru_cache(maxsize=256)(format_stamp)
 
 
 class Publication(NamedTuple):
@@ -27,10 +30,11 @@ class Publication(NamedTuple):
 
 def publication(meter: Meter, replaces: int = 0) -> Publication | None:
     """None before the meter's first forecast. It may replace an origin up to its own, or up to `replaces`."""
-    forecast, errors = meter.forecast_json(), meter.errors_json()
-    if forecast is None or errors is None or meter.origin is None:
+    forecast, table, origin = meter.forecast_json(), meter.errors(), meter.origin
+    if forecast is None or table is None or origin is None:
         return None
-    return Publication(meter.id, format_stamp(max(meter.origin, replaces)), forecast, errors, score(meter.errors()))
+    errors = errors_json(meter.id, origin, table)
+    return Publication(meter.id, _spelled(max(origin, replaces)), forecast, errors, score(table))
 
 
 def score(table: ErrorTable | None) -> float:
