@@ -9,7 +9,6 @@ from typing import Any, TextIO
 import numpy as np
 import orjson
 
-from stream_stlf.analysis.forecast import quantile_column
 from stream_stlf.analysis.running import Progress
 from stream_stlf.arrays import Array, Doubles, Integers, Singles
 from stream_stlf.engine.fleet import run_history
@@ -20,6 +19,7 @@ from stream_stlf.files.cells import spreadsheet_text
 from stream_stlf.history import History
 from stream_stlf.measures import point_measures, quantile_measures
 from stream_stlf.settings.meter import MeterSettings
+from stream_stlf.settings.values import quantile_column
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Issued:
     """One meter's scored intervals. `forecasts[target, lead, model]` is NaN where none was issued.
 
     The last model is `blend`, and `bands[target, lead, level]` are its quantiles. `stamps` are the targets in UTC and
-    `local_stamps` the same on the local clock, both in seconds; `leads` are in minutes. `counts` has the meter's events.
+    `local_stamps` the same on the local clock, both in seconds; `leads` are in minutes. `counts` are of events.
     """
 
     meter: str

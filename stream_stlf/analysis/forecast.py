@@ -17,6 +17,7 @@ from stream_stlf.engine.meter import Meter
 from stream_stlf.files.cells import spreadsheet_text
 from stream_stlf.history import History
 from stream_stlf.settings.meter import MeterSettings
+from stream_stlf.settings.values import quantile_column
 
 
 @dataclass(frozen=True)
@@ -49,14 +50,6 @@ class Forecast:
         """The columns of `stlf forecast`, ready for `pandas.DataFrame`."""
         bands = {quantile_column(level): band for level, band in self.quantiles.items()}
         return {"meter": [self.meter] * len(self.values), "timestamp": self.timestamps, "forecast": self.values} | bands
-
-
-def quantile_column(level: float) -> str:
-    """
-    >>> quantile_column(0.1), quantile_column(0.975)
-    ('q10', 'q97.5')
-    """
-    return f"q{100 * level:.10g}"
 
 
 def forecast_history(

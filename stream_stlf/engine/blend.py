@@ -1,76 +1,100 @@
-"""The blend: online aggregation of the members by ML-Poly (Gaillard, Stoltz and van Erven 2014), for each anchor lead."""
+"""The blend: online aggregation of the members at each anchor lead."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from stream_stlf.arrays import Integers, Singles
+from stream_stlf.arrays import Doubles, Integers, Singles
 from stream_stlf.engine.ledger import anchor_leads
 from stream_stlf.models.kernels import kernel
 from stream_stlf.state import Stateful
 
-REGRET, ENERGY, LOSS = range(3)
-_MEMORY_DAYS = 60.0
+REGRET, ENERGY, EXCESS, COUNT = range(4)
+_FAVOURITE = "regression"
+_MEMORY_DAYS, _SCALE_DAYS = 120.0, 10.0
+_HEAD_START = 1.5
 
 
 class Blend(Stateful):
-    """A member's weight is its positive regret under absolute error, times a learning rate of its own.
+    """ML-Poly (Gaillard, Stoltz and van Erven 2014) under absolute error, with fading memory.
 
-    A member without a forecast sleeps: it has no weight and gathers no regret. Weights run linearly from each anchor
-    to the next, so the forecast has no seams.
+    A member's weight is its positive regret over the energy of its regrets. One without a forecast sleeps: it has no
+    weight and gathers no regret. Weights run linearly from each anchor to the next, so the forecast has no seams.
+
+    Errors at a lead overlap for the length of that lead, so a run of luck looks like skill. Two things keep the blend
+    from chasing it: the regression starts ahead by the regret that luck can gather, and a member whose error is over
+    twice the blend's gets no weight, however well it would have cancelled a bias.
     """
 
-    _fixed = ("records", "weights")
+    _fixed = ("records", "scales", "weights")
 
-    def __init__(self, per_day: int, members: int) -> None:
-        self.anchors = anchor_leads(per_day)
-        self._keep = 1.0 - 1.0 / (_MEMORY_DAYS * per_day)
-        self.records = np.zeros((len(self.anchors), members, 3))
-        self.weights = np.zeros((len(self.anchors), members), np.float32)
+    def __init__(self, per_day: int, members: Sequence[str]) -> None:
+        self.anchors, self._per_day = anchor_leads(per_day), per_day
+        self._favourite = members.index(_FAVOURITE) if _FAVOURITE in members else -1
+        self.records = np.zeros((len(self.anchors), len(members), 4))
+        self.scales = np.zeros(len(self.anchors))
+        """The blend's recent mean error, which is the unit of the records."""
+        self.weights = np.zeros((len(self.anchors), len(members)), np.float32)
 
-    def learn(self, due: Singles, load: float) -> None:
-        _learn(due, load, self._keep, self.records)
-
-    def rescale(self, gain: float) -> None:
-        """The meter's loads have grown by `gain`."""
-        self.records *= [gain, gain**2, gain]
+    def learn(self, due: Singles, load: float, longest: int) -> None:
+        """From the leads up to `longest`."""
+        _learn(due, load, longest, self.anchors, self._per_day, self.scales, self.records)
 
     def combine(self, members: Singles, out: Singles) -> None:
         """At least one row of `members` must be awake."""
-        _combine(members, self.anchors, self.records, self.weights, out)
+        _weigh(members, self.anchors, self._favourite, self.records, self.weights)
+        _combine(members, self.anchors, self.weights, out)
 
 
 @kernel
-def _learn(due: Singles, load: float, keep: float, records: Singles) -> None:
-    anchors, members, _ = records.shape
-    for a in range(anchors):
+def _learn(
+    due: Singles, load: float, longest: int, anchors: Integers, per_day: int, scales: Doubles, records: Doubles
+) -> None:
+    members = records.shape[1]
+    keep = 1.0 - 1.0 / (_MEMORY_DAYS * per_day)
+    for a, lead in enumerate(anchors):
         blend = np.float64(due[a, members])
+        error = abs(blend - load)
+        if np.isnan(error) or lead > longest:
+            continue
+        scales[a] += (error - scales[a]) / min(records[a, :, COUNT].max() + 1.0, _SCALE_DAYS * per_day)
         for m in range(members):
-            regret = np.sign(blend - load) * (blend - due[a, m])
-            if not np.isnan(regret):
-                record = records[a, m]
-                record[REGRET] = keep * record[REGRET] + regret
-                record[ENERGY] = keep * record[ENERGY] + regret * regret
-                record[LOSS] = keep * record[LOSS] + abs(due[a, m] - load) - abs(blend - load)
+            if scales[a] > 1e-30 and not np.isnan(due[a, m]):
+                # The caps matter only after days without any error, when the scale has shrunk to nothing.
+                regret = min(max(np.sign(blend - load) * (blend - due[a, m]) / scales[a], -100.0), 100.0)
+                excess = min(max((abs(due[a, m] - load) - error) / scales[a], -100.0), 100.0)
+                for k, value in enumerate((regret, regret * regret, excess, 1.0)):
+                    records[a, m, k] = keep * records[a, m, k] + value
 
 
 @kernel
-def _combine(members: Singles, anchors: Integers, records: Singles, weights: Singles, out: Singles) -> None:
-    count = len(members)
-    for a in range(len(anchors)):
-        total, best = 0.0, -1
-        shares = np.zeros(count)
-        for m in range(count):
+def _weigh(members: Singles, anchors: Integers, favourite: int, records: Doubles, weights: Singles) -> None:
+    shares = np.empty(len(members))
+    for a, lead in enumerate(anchors):
+        record, best, rival = records[a], -1, np.inf
+        for m in range(len(members)):
             if not np.isnan(members[m, 0]):
-                if records[a, m, REGRET] > 0.0:
-                    shares[m] = records[a, m, REGRET] / records[a, m, ENERGY]
-                total += shares[m]
-                if best < 0 or records[a, m, LOSS] < records[a, best, LOSS]:
+                if m != favourite and record[m, ENERGY] > 0.0:
+                    rival = min(rival, record[m, ENERGY])
+                if best < 0 or record[m, EXCESS] < record[best, EXCESS]:
                     best = m
-        for m in range(count):
+        # The closest rival's energy is added to all, or a member that equals the blend would have no bound on its rate.
+        rival = rival if rival < np.inf else 1.0
+        for m in range(len(members)):
+            regret = record[m, REGRET] + (_HEAD_START * np.sqrt(rival * lead) if m == favourite else 0.0)
+            eligible = not np.isnan(members[m, 0]) and record[m, EXCESS] <= record[m, COUNT]
+            shares[m] = max(regret, 0.0) / (record[m, ENERGY] + rival) if eligible else 0.0
+        total = shares.sum()
+        for m in range(len(members)):
             weights[a, m] = shares[m] / total if total > 0.0 else m == best
+
+
+@kernel
+def _combine(members: Singles, anchors: Integers, weights: Singles, out: Singles) -> None:
     out[:] = 0.0
     start = 0
     for a, stop in enumerate(anchors):
-        for m in range(count):
+        for m in range(len(members)):
             lower, upper = weights[max(a - 1, 0), m], weights[a, m]
             if lower or upper:
                 values, member, slope = out[start:stop], members[m, start:], (upper - lower) / np.float32(stop - start)

@@ -147,6 +147,9 @@ class Intake(Stateful):
         pipeline, step = self.pipeline, self.step_of(stamp)
         if step <= pipeline.step:
             return self._take_late(step, stamp, sample)
+        if self.cadence >= pipeline.clock.interval and len(self.samples) == 1 and pipeline.step in self.samples:
+            self.samples = {step: {stamp: sample}}
+            return self._advance(step, start)
         for unfinished in sorted(each for each in self.samples if pipeline.step < each < step):
             self._advance(unfinished, start)
 

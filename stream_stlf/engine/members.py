@@ -108,10 +108,13 @@ class Members(Stateful):
 
 @kernel
 def _guard(rows: Singles, ready: int, low: float, high: float) -> tuple[int, int]:
-    """Returns the usable members, and those that are not finite. The usable are clipped to one width from the range."""
+    """Returns the usable members, and those that are not finite.
+
+    The usable are clipped to one width from the range, and at zero if the range does not reach below it.
+    """
     width = max(high - low, 0.1 * max(abs(low), abs(high)))
     lowest, highest = np.float32(low - MAX_EXCURSION * width), np.float32(high + MAX_EXCURSION * width)
-    floor, ceiling = np.float32(low - width), np.float32(high + width)
+    floor, ceiling = np.float32(max(low - width, 0.0) if low >= 0.0 else low - width), np.float32(high + width)
     usable = not_finite = 0
     for m in range(len(rows)):
         row, inside, finite = rows[m], np.int32(0), np.int32(0)
@@ -120,8 +123,8 @@ def _guard(rows: Singles, ready: int, low: float, high: float) -> tuple[int, int
                 inside += np.int32((row[t] >= lowest) & (row[t] <= highest))
                 finite += np.int32(abs(row[t]) < np.float32(np.inf))
                 row[t] = min(max(row[t], floor), ceiling)
-            usable |= (inside == len(row)) << m
-            not_finite |= (finite < len(row)) << m
+            usable |= int(inside == len(row)) << m
+            not_finite |= int(finite < len(row)) << m
         if inside < len(row):
             row[:] = np.nan
     return usable, not_finite

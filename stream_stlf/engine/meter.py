@@ -33,6 +33,9 @@ _NO_MEMBERS: Mapping[str, MemberFactory] = {}
 class Meter:
     """`extra` adds members beside those that the settings name."""
 
+    settings: MeterSettings
+    _intake: Intake
+
     def __init__(self, id: str, settings: MeterSettings, extra: Mapping[str, MemberFactory] = _NO_MEMBERS) -> None:
         self.id, self._extra = id, extra
         self.weather = WeatherForecasts()
@@ -195,18 +198,20 @@ class Meter:
         if settings is self.settings or settings == self.settings:
             self.settings = settings
             return False
-        old, intake, pipeline = self.settings, self._intake, self.pipeline
+        old, intake, pipeline, present = self.settings, self._intake, self.pipeline, self.interval
         self._configure(settings)
         if settings.weather == "none":
             self.weather = WeatherForecasts()
-        interval = round(seconds(settings.interval)) if settings.interval else pipeline and pipeline.clock.interval
+        interval = round(seconds(settings.interval)) if settings.interval else present
         same_inputs = (old.timezone, old.holidays, old.weather) == (
             settings.timezone,
             settings.holidays,
             settings.weather,
         )
-        if pipeline and same_inputs and interval == pipeline.clock.interval:
-            self._intake.pipeline = self._start(interval, pipeline.clock.phase, pipeline.record.first_step)
+        if pipeline and same_inputs and interval == present:
+            self._intake.pipeline = self._start(
+                pipeline.clock.interval, pipeline.clock.phase, pipeline.record.first_step
+            )
             self._intake.restore(intake.state())
             carry_over(pipeline, self._intake.pipeline)
         else:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from stream_stlf.arrays import Singles
+from stream_stlf.engine import hindsight
 from stream_stlf.engine.blend import Blend
 from stream_stlf.engine.cleaning import Cleaner
 from stream_stlf.engine.clock import Clock
@@ -63,7 +64,7 @@ class Pipeline(Stateful):
         leads = {round(seconds(lead)) for lead in settings.leads}
         self.leads = tuple(sorted(lead // clock.interval for lead in leads if lead % clock.interval == 0))
         self.ledger = Ledger(per_day, self.leads, len(self.members.names), len(settings.quantiles))
-        self.blend = Blend(per_day, len(self.members.names))
+        self.blend = Blend(per_day, self.members.names)
         self.quantiles = Quantiles(per_day, settings.quantiles)
         self.scores = Scores(len(self.members.names) + 1, self.ledger.scored_rows, self.quantiles.levels)
         self.drift = Drift()
@@ -72,9 +73,9 @@ class Pipeline(Stateful):
         self.step = first_step - 1
         self.forecast = np.zeros(clock.horizon, np.float32)
         self.bridge, self.bridge_step = self.forecast, self.step
-        """The last forecast issued from a trusted reading, and its origin. It stands in for missing and flagged ones."""
+        """The last forecast from a trusted reading, and its origin. It stands in for missing and flagged readings."""
         self.level_step = first_step
-        """Forecasts issued before this step were for another level, and teach the blend and the quantiles nothing."""
+        """Forecasts issued before this step were for another level, and their errors say nothing of the models."""
         self.counts = dict.fromkeys(EVENTS, 0)
         self.latest_load, self.latest_due = math.nan, self.ledger.settle(self.step)
         """The load at the origin, and the ledger's entries for it."""
@@ -98,7 +99,7 @@ class Pipeline(Stateful):
         expected = self._expected() if self.window.age else value
         flag = self.cleaner.judge(value, expected, -offset / gain)
 
-        self._score(load, trusted=not flag)
+        self._score(load, flag)
         if not self._append(expected if flag else value, flag, weather) or flag:
             self.record.set_aside(step, value)
         if flag:
@@ -117,10 +118,10 @@ class Pipeline(Stateful):
         gain, offset = record.level_at(step)
         value, known = (load - offset) / gain, record.value(step)
         observed = {
-            name: stored
+            name: round(reported / WEATHER_UNITS[name])
             for name, reported in ({} if repeated else possible(weather)).items()
             if name in window.weather
-            and (stored := round(reported / WEATHER_UNITS[name])) != window.weather[name][position]
+            and abs(reported / WEATHER_UNITS[name] - window.weather[name].item(position)) > 0.51
         }
         # A value that a change of level has converted can differ from a fresh conversion in its last bit.
         same = known is not None and math.isclose(
@@ -131,13 +132,21 @@ class Pipeline(Stateful):
         self.retraining.before_revising(position)
         for name, stored in observed.items():
             window.weather[name][position] = stored
+            window.revision += 1
         if not same:
             flag = self.cleaner.judge_late(value, -offset / gain)
             record.set_aside(step, value if flag or repeated else None)
             if not repeated:
-                self._revise(position, float(window.load[position]) if flag else value, flag)
+                self.revise(position, float(window.load[position]) if flag else value, flag)
         self.refresh()
         return Outcome.LATE if known is None else Outcome.CORRECTED
+
+    def revise(self, position: int, value: float, flag: Flag) -> None:
+        self.retraining.before_revising(position)
+        self.window.load[position], self.window.flags[position] = value, flag
+        self.window.revision += 1
+        self.cleaner.include(value)
+        self.members.repair(self.window, position)
 
     def holds(self, step: int) -> bool:
         """Whether a step up to the origin is still inside the window."""
@@ -149,18 +158,18 @@ class Pipeline(Stateful):
         cleaner, window = self.cleaner, self.window
         before = self.members.dropped
         rows = self.members.forecast(window, cleaner.low, cleaner.high)
-        self.counts["member_dropped"] += (self.members.dropped & ~before).bit_count()
+        if self.members.dropped:
+            self.counts["member_dropped"] += (self.members.dropped & ~before).bit_count()
         rows, self.forecast = self._as_loads(rows), np.empty(self.clock.horizon, np.float32)
         if self.members.usable:
             self.blend.combine(rows, self.forecast)
         else:
             self.blend.weights[:] = 0.0
-            self.forecast = self._last_season()
+            self.forecast = self.last_season()
         if not cleaner.run:
             self.bridge, self.bridge_step = self.forecast, self.step
-        elif cleaner.is_dead():
-            _, gain, offset = self.record.levels[-1]
-            self.forecast[:] = max(gain * 0.5 * (cleaner.flat_low + cleaner.flat_high) + offset, self._dead_floor())
+        elif (dead := cleaner.dead_value()) is not None:
+            self.forecast[:] = self._as_load(dead)
         elif (miss := cleaner.persisting_miss()) and window.flags[window.now] == Flag.SPIKE:
             # The longer a departure has lasted, the longer it is expected to.
             fading = np.exp(-np.arange(1, len(self.forecast) + 1) / max(window.per_day / 6, 3.0 * cleaner.run))
@@ -169,9 +178,13 @@ class Pipeline(Stateful):
         return rows
 
     def bands(self) -> Singles:
-        return self.quantiles.bands(
-            self.forecast, self.window.index, self._dead_floor() if self.cleaner.stuck else self._floor()
-        )
+        return self.quantiles.bands(self.forecast, self.window.index, min(self._floor(), self.forecast.item(0)))
+
+    def last_season(self) -> Singles:
+        """Last week's load: the forecast when no member has one."""
+        window, rows = self.window, np.empty((1, self.window.horizon), np.float32)
+        repeat_last_season(window.load, window.first, window.now, window.per_day, rows[0])
+        return np.array(self._as_loads(rows)[0, : self.clock.horizon])
 
     @property
     def status(self) -> str:
@@ -179,7 +192,7 @@ class Pipeline(Stateful):
         if days < _WARMING_DAYS:
             return "warming"
         naive = 1 << members.names.index("naive") if "naive" in members.names and len(members.names) > 1 else 0
-        if self.cleaner.is_dead():
+        if self.cleaner.dead_value() is not None:
             return "fallback"
         if members.usable & ~naive:
             return "ok"
@@ -197,12 +210,11 @@ class Pipeline(Stateful):
 
     def _floor(self) -> float:
         """A meter that has never been below zero is not forecast to be."""
-        _, gain, offset = self.record.levels[-1]
-        return 0.0 if gain * self.cleaner.low + offset >= 0.0 else -math.inf
+        return 0.0 if self._as_load(self.cleaner.low) >= 0.0 else -math.inf
 
-    def _dead_floor(self) -> float:
+    def _as_load(self, value: float) -> float:
         _, gain, offset = self.record.levels[-1]
-        return self._floor() if gain * self.cleaner.flat_low + offset >= 0.0 else -math.inf
+        return gain * value + offset
 
     def _as_loads(self, rows: Singles) -> Singles:
         """From window values on the local clock to loads on UTC steps."""
@@ -212,13 +224,8 @@ class Pipeline(Stateful):
             leads = self.clock.indices_ahead(self.step) - self.window.index
             rows = rows.take(leads - 1, axis=1, mode="clip")
         if gain != 1.0 or offset:
-            rows = rows * np.float32(gain) + np.float32(offset)
-        return np.maximum(rows, self._floor(), out=rows)
-
-    def _last_season(self) -> Singles:
-        window, rows = self.window, np.empty((1, self.window.horizon), np.float32)
-        repeat_last_season(window.load, window.first, window.now, window.per_day, rows[0])
-        return np.array(self._as_loads(rows)[0, : self.clock.horizon])
+            rows = np.maximum(rows * np.float32(gain) + np.float32(offset), self._floor())
+        return rows
 
     def _expected(self) -> float:
         """The window value that stands in for the reading of `step`."""
@@ -228,17 +235,17 @@ class Pipeline(Stateful):
         _, gain, offset = self.record.levels[-1]
         return (self.bridge.item(lead - 1) - offset) / gain
 
-    def _score(self, load: float, trusted: bool) -> None:
+    def _score(self, load: float, flag: Flag) -> None:
         due, index = self.ledger.settle(self.step), self.clock.index(self.step)
         self.scores.add(due, load, index // self.clock.per_day)
         self.latest_load, self.latest_due = float(load), due
         if self.listener:
             self.listener(self, load, due)
-        if trusted:
-            if self.step - self.level_step < self.clock.horizon:
-                due = np.where((self.step - self.ledger.leads < self.level_step)[:, None], np.float32(np.nan), due)
-            self.blend.learn(due, load)
-            self.quantiles.learn(due, load, index)
+        longest = 0 if flag else self.step - self.level_step
+        self.blend.learn(due, load, longest)
+        if flag <= Flag.SPIKE:
+            self.quantiles.learn(due, load, index, longest)
+        if longest >= self.clock.per_day:
             self.drift.add(load - due.item(self._day_ahead, len(self.members.names)))
 
     def _append(self, value: float, flag: Flag, weather: Weather) -> bool:
@@ -267,69 +274,20 @@ class Pipeline(Stateful):
         self.counts["gap"] += 1
         self._keep_house()
 
-    def _revise(self, position: int, value: float, flag: Flag) -> None:
-        self.retraining.before_revising(position)
-        self.window.load[position], self.window.flags[position] = value, flag
-        self.cleaner.include(value)
-        self.members.repair(self.window, position)
-
     def _follow_run(self, flag: Flag, was_stuck: bool) -> None:
         self.counts[flag.name.lower()] += 1
         if self.cleaner.stuck and not was_stuck:
-            self._withdraw_stuck_readings()
+            hindsight.withdraw_stuck_readings(self)
         if self.cleaner.run == self.clock.per_day:
-            self._review_level()
-
-    def _withdraw_stuck_readings(self) -> None:
-        """It takes hours to see that a meter is stuck. Replace those readings with the shape of an earlier day."""
-        window, record = self.window, self.record
-        steps = [
-            step for step in range(self.step + 1 - self.cleaner.flat, self.step + 1) if not self.clock.is_repeat(step)
-        ]
-        if not steps:
-            return
-        back = window.per_day * (7 if window.age > 9 * window.per_day else 1)
-        start = record.position(steps[0])
-        shift = float(window.load[start - 1] - window.load[start - 1 - back])
-        accepted = False
-        for step in steps:
-            position = record.position(step)
-            if window.flags[position] == Flag.OBSERVED:
-                record.set_aside(step, float(window.load[position]))
-                self.counts["stuck"] += 1
-                accepted = True
-            if window.flags[position] not in (Flag.GAP, Flag.DROPOUT):
-                value = window.load[position - back] + shift if accepted else window.load[position]
-                self._revise(position, min(max(float(value), self.cleaner.low), self.cleaner.high), Flag.STUCK)
-        if accepted:
-            # The bridge was issued from stuck readings, and so were the members' newest errors.
-            self.bridge, self.bridge_step = self._last_season(), self.step
-
-    def _review_level(self) -> None:
-        record, window = self.record, self.window
-        steps = [step for step in record.aside_steps[-self.cleaner.run :].tolist() if self.holds(step)]
-        steps = [step for step in steps if step >= record.levels[-1][0]]
-        positions = [record.position(step) for step in steps]
-        read = np.array([record.value(step) for step in steps], np.float64)
-        if not steps or (level := self.cleaner.new_level(read, window.load[positions].astype(np.float64))) is None:
-            return
-        record.change_level(steps[0], *level)
-        for step in range(steps[0], self.step + 1):
-            position, value = record.position(step), record.value(step)
-            if value is not None and not self.clock.is_repeat(step):
-                self._revise(position, float(value), Flag.OBSERVED)
-                record.set_aside(step, None)
-        self.quantiles.profiles *= level[0]
-        self.blend.rescale(level[0])
-        self.drift.days += math.log(level[0])
-        self.level_step = self.step
-        self.counts["level_change"] += 1
+            hindsight.review_run(self)
 
     def _keep_house(self) -> None:
         per_day = self.clock.per_day
         if self.step + 1 - self.record.first_step == per_day:
-            self._review_first_day()
+            hindsight.withdraw_first_day_spikes(self)
+            self.cleaner.close_day()
         if self.step % per_day == self._day_phase:
+            hindsight.review_level(self)
             self.cleaner.close_day()
             self.record.forget_old(self.step)
             if self.members.broken:
@@ -340,20 +298,6 @@ class Pipeline(Stateful):
                 for model in self.members.models:
                     model.drifted()
             self.wants_snapshot = True
-
-    def _review_first_day(self) -> None:
-        window = self.window
-        if spikes := self.cleaner.first_day_spikes():
-            typical = float(np.median(window.loads()))
-            for step in range(self.record.first_step, self.step + 1):
-                if (position := self.record.position(step)) in spikes and not self.clock.is_repeat(step):
-                    if not window.flags[position]:
-                        self.record.set_aside(step, float(window.load[position]))
-                        self.counts["spike"] += 1
-                    self._revise(position, typical, Flag(window.flags[position] or Flag.SPIKE))
-            self.members.rebuild(window, (1 << len(self.members.names)) - 1)
-            self.quantiles.begin(typical)
-        self.cleaner.close_day()
 
     def _promote(self) -> None:
         result = self.retraining.result

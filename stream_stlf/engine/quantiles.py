@@ -7,11 +7,11 @@ import numpy as np
 
 from stream_stlf.arrays import Doubles, Integers, Singles
 from stream_stlf.engine.ledger import anchor_leads
-from stream_stlf.models.kernels import kernel
+from stream_stlf.models.kernels import inlined, kernel
 from stream_stlf.state import Stateful
 
 _PROFILE_DAYS, _RECENT_DAYS = 40.0, 3.0
-_DAILY_RATE = 0.25
+_DAILY_RATE = 0.3
 _COUNT, _RECENT = range(2)
 
 
@@ -38,11 +38,13 @@ class Quantiles(Stateful):
         self.multiples = np.tile(normal, (len(self._anchors), 1))
 
     def begin(self, load: float) -> None:
-        """Before any error is known, a guess from the first reading."""
+        """Start from a guess at the spread, given a typical load."""
         self.profiles[:] = 0.15 * abs(load)
+        self.trackers[:] = 0.0, 1.0
 
-    def learn(self, due: Singles, load: float, index: int) -> None:
-        _learn(due, load, index, self._anchors, self.levels, self.profiles, self.trackers, self.multiples)
+    def learn(self, due: Singles, load: float, index: int, longest: int) -> None:
+        """Every miss counts against coverage, but only the leads up to `longest` say how large errors are."""
+        _learn(due, load, index, longest, self._anchors, self.levels, self.profiles, self.trackers, self.multiples)
 
     def bands(self, forecast: Singles, index: int, floor: float) -> Singles:
         """A row for each level, rising, and none below `floor`. `index` is the origin's."""
@@ -53,11 +55,11 @@ class Quantiles(Stateful):
 
 @kernel
 def _learn(
-    due: Singles, load: float, index: int,
+    due: Singles, load: float, index: int, longest: int,
     anchors: Integers, levels: Doubles, profiles: Singles, trackers: Doubles, multiples: Doubles,
 ) -> None:  # fmt: skip
     per_day, blend = profiles.shape[1], due.shape[1] - len(levels) - 1
-    slot, reach, actual = index % per_day, per_day // 12, np.float32(load)
+    actual = np.float32(load)
     for a in range(len(anchors)):
         error = abs(load - due[a, blend])
         if np.isnan(error):
@@ -65,15 +67,8 @@ def _learn(
                 for s in range(per_day):
                     profiles[a, s] = 1.3 * profiles[a - 1, s]
             continue
-        trackers[a, _COUNT] += 1
-        usual = np.float64(profiles[a, slot])
-        ratio = min(error / usual, 5.0) if usual > 0.0 else 1.0
-        trackers[a, _RECENT] += (ratio - trackers[a, _RECENT]) / (_RECENT_DAYS * per_day)
-        # Neighbouring times of day share the error, under a triangle whose weights add up to one.
-        rate = max(1.0 / _PROFILE_DAYS, 1.0 / (1.0 + trackers[a, _COUNT] / per_day))
-        for shift in range(1 - reach, reach):
-            s = (slot + shift) % per_day
-            profiles[a, s] += rate * (reach - abs(shift)) / reach**2 * (error - profiles[a, s])
+        if anchors[a] <= longest:
+            _track_spread(error, index % per_day, profiles[a], trackers[a])
         # Feedback is late by the lead, so a longer lead must move more slowly or it would overshoot.
         pace = _DAILY_RATE / per_day / np.sqrt(1.0 + anchors[a] / per_day)
         for k, level in enumerate(levels):
@@ -81,6 +76,19 @@ def _learn(
             if actual != bound:
                 moved = multiples[a, k] + pace * (level - (actual < bound)) / (2.0 * np.sqrt(level * (1.0 - level)))
                 multiples[a, k] = min(max(moved, 0.0 if level >= 0.8 else -20.0), 0.0 if level <= 0.2 else 20.0)
+
+
+@inlined
+def _track_spread(error: float, slot: int, profile: Singles, tracker: Doubles) -> None:
+    per_day, reach = len(profile), len(profile) // 12
+    tracker[_COUNT] += 1
+    ratio = min(error / profile[slot], 5.0) if profile[slot] > 0.0 else 1.0
+    tracker[_RECENT] += (ratio - tracker[_RECENT]) / (_RECENT_DAYS * per_day)
+    # Neighbouring times of day share the error, under a triangle whose weights add up to one.
+    rate = max(1.0 / _PROFILE_DAYS, 1.0 / (1.0 + tracker[_COUNT] / per_day))
+    for shift in range(1 - reach, reach):
+        near = (slot + shift) % per_day
+        profile[near] += rate * (reach - abs(shift)) / reach**2 * (error - profile[near])
 
 
 @kernel

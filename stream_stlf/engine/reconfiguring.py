@@ -45,6 +45,7 @@ def carry_over(old: Pipeline, new: Pipeline) -> None:
         new.retraining.restart(new.step)
 
     blends = (len(old.members.names), len(members.names))
+    new.blend.scales = old.blend.scales
     levels = _shared(old.quantiles.levels.tolist(), new.quantiles.levels.tolist())
     new.quantiles.profiles, new.quantiles.trackers = old.quantiles.profiles, old.quantiles.trackers
     for was, row in levels:

@@ -15,12 +15,14 @@ class Record(Stateful):
     runs on without a break, and the models never see the change.
     """
 
-    _fixed = ("first_step",)
+    _fixed = ("first_step", "provisional")
     _varying = ("levels", "aside_steps", "aside_values")
 
     def __init__(self, window: Window, clock: Clock, first_step: int) -> None:
         self._window, self._clock, self.first_step = window, clock, first_step
         self.levels: list[tuple[int, float, float]] = [(first_step, 1.0, 0.0)]
+        self.provisional = False
+        """Whether the newest change of level may still be undone."""
         # Flagged readings and those of the repeated hour, as window values, by rising step.
         self.aside_steps, self.aside_values = np.empty(0, np.int64), np.empty(0, np.float32)
 

@@ -25,7 +25,7 @@ MAX_POINTS = 2048
 _MAX_SPACING = 6 * HOUR
 _PROFILE_DAYS, _PASSING_HOURS, _LASTING_HOURS, _SETTLING_HOURS = 14.0, 8.0, 60.0, 12.0
 _NO_POINTS = (np.empty(0, np.int64), np.empty(0))
-_TRAITS = {
+_TRAITS: dict[str, tuple[float, bool, float]] = {
     # The unit; whether a departure from the daily profile lasts; the period of a circular variable.
     name: (unit, name not in ("wind_direction", "irradiance"), 360.0 * (name == "wind_direction"))
     for name, unit in WEATHER_UNITS.items()
@@ -72,7 +72,7 @@ class WeatherForecasts(Stateful):
         self.points = {name: (stamps, values) for name, (stamps, values) in state["points"].items()}
         for name, (stamps, values) in self.points.items():
             expect(name in POSSIBLE and stamps.shape == values.shape == (len(stamps),), "weather forecast")
-            expect((stamps.dtype, values.dtype) == (np.int64, np.float64), "weather forecast")
+            expect(stamps.dtype == np.int64 and values.dtype == np.float64, "weather forecast")
 
 
 def _possible_points(name: str, stamps: Integers, values: Doubles) -> tuple[Integers, Doubles]:
@@ -101,6 +101,7 @@ class Outlook(Stateful):
     def refresh(self, step: int) -> None:
         """A new forecast has come."""
         self._update(step, {}, False)
+        self._window.revision += 1
 
     def restore(self, state: State) -> None:
         super().restore(state)
@@ -121,9 +122,10 @@ class Outlook(Stateful):
                 self._begin(name, float(np.interp(stamp, stamps, values)))
         distance, jump = self._clock.next_change(step)
         for name, climate in self.climates.items():
+            (stamps, values), (unit, lasts, period) = points.get(name, _NO_POINTS), _TRAITS[name]
             _update(
                 window.weather[name], window.now, window.horizon, moved, observed.get(name, math.nan), climate,
-                stamp, distance, jump, *points.get(name, _NO_POINTS), *_TRAITS[name],
+                stamp, distance, jump, stamps, values, unit, lasts, period,
             )  # fmt: skip
 
     def _begin(self, name: str, value: float) -> None:
@@ -156,7 +158,7 @@ def _update(
     slot, interval, hours = now % per_day, 86_400 // per_day, 24.0 / per_day
     passing, fading = np.exp(-hours / _PASSING_HOURS), np.exp(-hours / _LASTING_HOURS)
     settling = 1.0 - np.exp(-hours / _SETTLING_HOURS)
-    after = np.searchsorted(stamps, stamp)
+    after = int(np.searchsorted(stamps, stamp))
     foreseen = _forecast_at(stamp, after, stamps, values, interval, period)
 
     if moved:

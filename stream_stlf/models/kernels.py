@@ -18,8 +18,13 @@ _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile on first use, and keep the machine code on disk."""
-    return cast(_Function, numba.njit(cache=True, fastmath=_FAST_MATH, error_model="numpy")(function))
+    """Compile on first use, and keep the machine code on disk.
+
+    Kernels are inlined into their callers. Otherwise each caller links a copy, optimised anew, and which copy runs
+    depends on the order of loading: a process that compiled would differ in its last bits from one that did not.
+    """
+    compiler = numba.njit(cache=True, fastmath=_FAST_MATH, error_model="numpy", forceinline=True)
+    return cast(_Function, compiler(function))
 
 
 def inlined(function: _Function) -> _Function:
@@ -69,9 +74,28 @@ def tanh(x: float) -> float:
     return x * above / below
 
 
+@inlined
+def single_tanh(x: np.float32) -> np.float32:
+    """The same fraction cut after nine terms, in single precision: within 1e-5."""
+    single = np.float32
+    x = min(max(x, single(-6.3)), single(6.3))
+    s = x * x
+    above = (single(34459425) + single(4729725) * s) + s * s * ((single(135135) + single(990) * s) + s * s)
+    below = (single(34459425) + single(16216200) * s) + s * s * (
+        (single(945945) + single(13860) * s) + single(45) * s * s
+    )
+    return x * above / below
+
+
 @kernel
 def solve_ridge(moments: Array, targets: Array, ridge: Doubles) -> Doubles:
-    """Solve (A + diag(ridge)) x = b by Cholesky's method. `moments` is A's lower triangle, packed by rows."""
+    """Solve (A + diag(ridge)) x = b. `moments` is A's lower triangle, packed by rows."""
+    return back_substitute(cholesky(moments, targets, ridge), len(targets))
+
+
+@kernel
+def cholesky(moments: Array, targets: Array, ridge: Doubles) -> Doubles:
+    """The first half of `solve_ridge`."""
     size = len(targets)
     # Row j holds column j of the factor, and b in its last place, so that forward substitution comes with it.
     # Rows are padded, and worked on in whole blocks, to spare the loops their scalar ends.
@@ -93,9 +117,15 @@ def solve_ridge(moments: Array, targets: Array, ridge: Doubles) -> Doubles:
         for i in range(width):
             column[i] *= inverse
         column[j] = pivot
-    solution = np.empty(size)
-    for j in range(size - 1, -1, -1):
-        solution[j] = (factor[j, size] - dot(solution[j + 1 :], factor[j, j + 1 :])) / factor[j, j]
+    return factor
+
+
+@kernel
+def back_substitute(factor: Doubles, terms: int) -> Doubles:
+    """The solution from `cholesky`, for the regression on its first `terms` terms alone."""
+    solution = np.empty(terms)
+    for j in range(terms - 1, -1, -1):
+        solution[j] = (factor[j, len(factor)] - dot(solution[j + 1 :], factor[j, j + 1 :])) / factor[j, j]
     return solution
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from stream_stlf.arrays import Array, Doubles, Flags, Integers, Shorts, Singles
 from stream_stlf.models.base import Parameters, TrainedModel
-from stream_stlf.models.kernels import add_scaled, copy_into, dot, inlined, kernel, push, tanh
+from stream_stlf.models.kernels import add_scaled, copy_into, dot, inlined, kernel, push, single_tanh, tanh
 from stream_stlf.models.polynomials import difference, integrate, lag_terms, lagged_sum, longest_lag, multiply
 from stream_stlf.models.window import ABSENT, Window
 from stream_stlf.settings.lags import lag_steps
@@ -15,10 +15,11 @@ from stream_stlf.settings.models import PnarimaSettings
 from stream_stlf.state import expect
 
 WEATHER_INPUTS = 2
-"""The temperature, differenced like the load, and its distance from comfort."""
+"""The temperature and its distance from comfort, both differenced like the load."""
 
 _COMFORT = 1700
 _SHORT_LAG = 8
+_LANES = 8
 
 
 class Structure(NamedTuple):
@@ -118,9 +119,11 @@ def weather_inputs(temperature: Shorts, start: int, count: int, differences: Dou
     inputs = np.zeros((len(scales) - 1, count))
     if len(inputs) and len(temperature):
         differenced(temperature, start, differences, scales[1], inputs[0])
-        level, ahead = inputs[1], temperature[start:]
-        for t in range(count):
-            level[t] = (ahead[t] - _COMFORT) / scales[2]
+        reach = int(differences[-1, 0]) if len(differences) else 0
+        recent, discomfort = temperature[start - reach :], np.empty(reach + count, np.float32)
+        for t in range(len(discomfort)):
+            discomfort[t] = abs(recent[t] - _COMFORT)
+        differenced(discomfort, reach, differences, scales[2], inputs[1])
     return inputs
 
 
@@ -188,24 +191,39 @@ def _forecast(
     copy_into(out, path[reach:])
 
 
-@inlined
+@kernel
 def _recur(hidden: Doubles, output: Doubles, lags: Integers, sums: Doubles, w: Doubles) -> None:
     """Continue w over the horizon. Long lags are added a stretch at a time; only the short ones go step by step."""
     neurons, horizon = sums.shape
-    past = len(w) - horizon
-    short = 0
-    while short < len(lags) and lags[short] < _SHORT_LAG:
-        short += 1
+    past, short = len(w) - horizon, (lags < _SHORT_LAG).sum()
     stretch = lags[short] if short < len(lags) else horizon
+    # Each step waits for the last, so its neurons go side by side, in single precision and in whole vectors.
+    lanes = (neurons + _LANES - 1) // _LANES * _LANES
+    totals = np.zeros((stretch, lanes), np.float32)
+    gains = np.zeros((short + 1, lanes), np.float32)
+    for i in range(short):
+        copy_into(gains[i, :neurons], hidden[:, i])
+    copy_into(gains[short, :neurons], output)
     for start in range(0, horizon, stretch):
+        count = min(stretch, horizon - start)
         for j in range(neurons):
             for i in range(short, len(lags)):
-                add_scaled(sums[j, start : start + stretch], hidden[j, i], w[past + start - lags[i] :])
-        for t in range(start, min(start + stretch, horizon)):
-            predicted = output[neurons]
-            for j in range(neurons):
-                total = sums[j, t]
-                for i in range(short):
-                    total += hidden[j, i] * w[np.uint64(past + t - lags[i])]
-                predicted += output[j] * tanh(total)
-            w[past + t] = predicted
+                add_scaled(sums[j, start : start + count], hidden[j, i], w[past + start - lags[i] :])
+            copy_into(totals[:count, j], sums[j, start:])
+        _step_through(totals[:count], gains, lags[:short], float(output[neurons]), w, past + start)
+
+
+@inlined
+def _step_through(totals: Singles, gains: Singles, lags: Integers, bias: float, w: Doubles, start: int) -> None:
+    for t in range(len(totals)):
+        predicted = np.float32(bias)
+        for lane in range(0, totals.shape[1], _LANES):
+            total = totals[t, lane:]
+            for i in range(len(lags) - 1, -1, -1):
+                gain, lagged = gains[i, lane:], np.float32(w[np.uint64(start + t - lags[i])])
+                for j in range(_LANES):
+                    total[j] += gain[j] * lagged
+            gain = gains[len(lags), lane:]
+            for j in range(_LANES):
+                predicted += gain[j] * single_tanh(total[j])
+        w[start + t] = predicted

@@ -17,9 +17,9 @@ _CALENDAR_ONLY = features.CALENDAR_TERMS
 _WITH_TEMPERATURE = _CALENDAR_ONLY + features.TEMPERATURE_TERMS
 _WITH_ALL_WEATHER = _WITH_TEMPERATURE + features.OTHER_WEATHER_TERMS
 
-_CORRECTED_FROM_DAY = 4
+_CORRECTED_AFTER_DAYS = 3
 _READY_FROM_DAY = 8
-_WANDER, _WANDER_ON_DRIFT, _DRIFT_DAYS = 0.003, 0.3, 7
+_WANDER, _WANDER_ON_DRIFT, _DRIFT_DAYS = 0.002, 0.1, 7
 
 
 class Regression(Model):
@@ -32,7 +32,7 @@ class Regression(Model):
 
     history_days = PAST_DAYS + 2
     _fixed = (
-        *("moments", "targets", "coefficients", "scales", "smoothed"),
+        *("moments", "targets", "coefficients", "plain", "scales", "smoothed"),
         *("summary", "before", "pending", "fits", "centre", "seen", "unsettled"),
     )
 
@@ -44,6 +44,7 @@ class Regression(Model):
         self.moments = self.targets = np.zeros((per_day, 0), np.float32)
         self.coefficients = np.zeros((0, per_day), np.float32)
         self._grow(_CALENDAR_ONLY)
+        self.plain = np.zeros((_CALENDAR_ONLY, per_day), np.float32)
         self.scales = np.zeros(per_day)
         self.smoothed = np.zeros((SMOOTHED_DAYS * per_day, 3), np.float32)
         self.summary = np.zeros((correction.SUMMARIES, per_day), np.float32)
@@ -56,6 +57,8 @@ class Regression(Model):
         self.centre = 0.0
         self.seen = 0
         self.unsettled = 0
+        # Learning needs the forecast too, so it is kept for as long as the window stays as it was.
+        self._issued: tuple[int, int, Singles] | None = None
 
     def learn(self, window: Window) -> None:
         now, index, weather = window.now, window.index, _weather(window)
@@ -65,21 +68,24 @@ class Regression(Model):
             self._admit(window, weather)
         self.seen += 1
         self.unsettled = max(self.unsettled - 1, 0)
+        table = calendar_table(window.calendar, index // self.per_day)
         _learn(
-            window.load, window.flags, weather, now, index, calendar_table(window.calendar, index // self.per_day),
+            window.load, window.flags, weather, now, index, table,
             self.centre, self.seen, self._options.forgetting, _WANDER_ON_DRIFT if self.unsettled else _WANDER,
-            self._penalties, self.moments, self.targets, self.coefficients, self.scales, self.smoothed,
+            self._penalties, self.moments, self.targets, self.coefficients, self.plain, self.scales, self.smoothed,
             self.summary, self.before, self._anchors, self.pending, self.fits,
         )  # fmt: skip
+        if self.seen > _CORRECTED_AFTER_DAYS * self.per_day and now >= PAST_DAYS * self.per_day:
+            self._issued = index, window.revision, self._issue(window, weather, table, remembered=True)
 
     def forecast(self, window: Window, out: Singles) -> bool:
         if self.seen < _READY_FROM_DAY * self.per_day:
             return False
-        index = window.index
-        _forecast(
-            window.load, _weather(window), window.now, index, calendar_table(window.calendar, index // self.per_day),
-            self.centre, self.coefficients, self.smoothed, self.summary, self.before, self._anchors, self.fits, out,
-        )  # fmt: skip
+        if self._issued and self._issued[:2] == (window.index, window.revision):
+            out[:] = self._issued[2]
+        else:
+            table = calendar_table(window.calendar, window.index // self.per_day)
+            out[:] = self._issue(window, _weather(window), table, remembered=False)
         return True
 
     def drifted(self) -> None:
@@ -91,6 +97,15 @@ class Regression(Model):
         self._grow(terms)
         super().restore(state)
         expect(self.seen >= 0, "regression")
+
+    def _issue(self, window: Window, weather: Weather, table: Singles, remembered: bool) -> Singles:
+        out = np.empty(window.horizon, np.float32)
+        _forecast(
+            window.load, window.flags, weather, window.now, window.index, table, self.centre, remembered,
+            self.coefficients, self.plain, self.smoothed, self.summary, self.before,
+            self._anchors, self.pending, self.fits, out,
+        )  # fmt: skip
+        return out
 
     def _admit(self, window: Window, weather: Weather) -> None:
         if len(weather[1]) or len(weather[2]) or len(weather[3]):
@@ -121,8 +136,9 @@ def _weather(window: Window) -> Weather:
 def _learn(
     load: Singles, flags: Flags, weather: Weather, now: int, index: int, table: Singles,
     centre: float, seen: int, forgetting: float, wander: float,
-    penalties: Doubles, moments: Singles, targets: Singles, coefficients: Singles, scales: Doubles, smoothed: Singles,
-    summary: Singles, before: Singles, anchors: Integers, pending: Singles, fits: Singles,
+    penalties: Doubles, moments: Singles, targets: Singles, coefficients: Singles, plain: Singles,
+    scales: Doubles, smoothed: Singles, summary: Singles, before: Singles,
+    anchors: Integers, pending: Singles, fits: Singles,
 ) -> None:  # fmt: skip
     terms, per_day = coefficients.shape
     slot, days = now % per_day, (seen - 1) // per_day + 1
@@ -130,41 +146,46 @@ def _learn(
     if now < PAST_DAYS * per_day:
         return
     design = slot_design(weather, now, index, table, smoothed, terms)
-    loads, residuals, own = np.empty(PAST_DAYS + 1), np.empty(PAST_DAYS + 1), np.empty(terms)
+    loads, residuals, effects = np.empty(PAST_DAYS + 1), np.empty(PAST_DAYS + 1), np.zeros(PAST_DAYS + 1)
     for day in range(PAST_DAYS + 1):
         loads[day] = load[now - (PAST_DAYS - day) * per_day] - centre
+    own, own_plain = np.empty(terms), np.empty(len(plain))
     copy_into(own, coefficients[:, slot])
+    copy_into(own_plain, plain[:, slot])
     copy_into(before[1], before[0])
     copy_into(before[0], summary[:, slot])
-    summary[correction.BASELINE, slot] = dot(own, design[PAST_DAYS])
+    expected = dot(own, design[PAST_DAYS])
+    summary[correction.BASELINE, slot] = expected
+    summary[correction.EFFECT, slot] = expected - dot(own_plain, design[PAST_DAYS]) if terms > len(plain) else 0.0
 
     if days > 1 and not flags[now]:
         scales[slot] = update_slot(
             design, loads[PAST_DAYS], loads[PAST_DAYS - 1], forgetting, wander, penalties,
-            moments[slot], targets[slot], own, scales[slot],
+            moments[slot], targets[slot], own, own_plain, scales[slot],
         )  # fmt: skip
         copy_into(coefficients[:, slot], own)
+        copy_into(plain[:, slot], own_plain)
     for day in range(PAST_DAYS + 1):
-        residuals[day] = loads[day] - dot(own, design[day])
-    correction.summarise(loads, residuals, table, min(days, PAST_DAYS + 1), summary[:, slot])
-
+        fitted = dot(own, design[day])
+        residuals[day] = loads[day] - fitted
+        if terms > len(plain):
+            effects[day] = fitted - dot(own_plain, design[day])
+    correction.summarise(loads, residuals, effects, table, min(days, PAST_DAYS + 1), summary[:, slot])
     correction.settle(index, np.nan if flags[now] else loads[PAST_DAYS], per_day, anchors, pending, fits)
-    if days >= _CORRECTED_FROM_DAY and not flags[now]:
-        ahead = baseline(weather, now, index, table, smoothed, coefficients, 7 * per_day)
-        origin = correction.origin_terms(load, centre, now, table, summary, before)
-        target = correction.target_terms(ahead, now, table, summary, before)
-        correction.remember(index, ahead, origin, target, anchors, pending)
 
 
 @kernel
 def _forecast(
-    load: Singles, weather: Weather, now: int, index: int, table: Singles, centre: float,
-    coefficients: Singles, smoothed: Singles, summary: Singles, before: Singles, anchors: Integers, fits: Singles,
-    out: Singles,
+    load: Singles, flags: Flags, weather: Weather, now: int, index: int, table: Singles, centre: float,
+    remembered: bool, coefficients: Singles, plain: Singles, smoothed: Singles, summary: Singles, before: Singles,
+    anchors: Integers, pending: Singles, fits: Singles, out: Singles,
 ) -> None:  # fmt: skip
-    ahead = baseline(weather, now, index, table, smoothed, coefficients, len(out))
+    stage = baseline(weather, now, index, table, smoothed, coefficients, plain, len(out))
     origin = correction.origin_terms(load, centre, now, table, summary, before)
-    target = correction.target_terms(ahead, now, table, summary, before)
+    target = correction.target_terms(stage, now, table, summary, before)
+    ahead = stage[0]
+    if remembered and not flags[now]:
+        correction.remember(index, ahead, origin, target, anchors, pending)
     correction.correct(index, coefficients.shape[1], origin, target, anchors, fits, ahead)
     for t in range(len(out)):
         out[t] = centre + ahead[t]

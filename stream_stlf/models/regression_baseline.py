@@ -4,7 +4,7 @@ import numpy as np
 
 from stream_stlf.arrays import Doubles, Shorts, Singles
 from stream_stlf.models import regression_features as features
-from stream_stlf.models.kernels import add_scaled, copy_into, dot, inlined, kernel, solve_ridge
+from stream_stlf.models.kernels import add_scaled, back_substitute, cholesky, copy_into, dot, inlined, kernel
 from stream_stlf.models.regression_features import CALENDAR_TERMS, PAST_DAYS, scaled_temperature, weather_terms
 
 Weather = tuple[Shorts, Shorts, Shorts, Shorts]
@@ -12,7 +12,7 @@ Weather = tuple[Shorts, Shorts, Shorts, Shorts]
 
 SMOOTHED_DAYS = PAST_DAYS + 1
 
-_DAILY_CORRELATION = 0.45
+_DAILY_CORRELATION = 0.35
 _HUBER = 2.5
 
 
@@ -86,10 +86,11 @@ def slot_design(weather: Weather, now: int, index: int, table: Singles, smoothed
 @kernel
 def update_slot(
     design: Singles, load: float, yesterday: float, forgetting: float, wander: float, penalties: Doubles,
-    moments: Singles, targets: Singles, coefficients: Doubles, scale: float,
+    moments: Singles, targets: Singles, coefficients: Doubles, plain: Doubles, scale: float,
 ) -> float:  # fmt: skip
-    """Learn today's load into one slot's statistics, solve for its `coefficients`, and return its new error scale.
+    """Learn today's load into one slot's statistics, and return its new error scale.
 
+    The same statistics give the slot's `coefficients`, and the `plain` ones of a regression on the calendar alone.
     Residuals persist from day to day, so the row learned is today's less a part of yesterday's (Cochrane-Orcutt).
     The ridge is added when solving and is never forgotten, so a long run of constants cannot wind the gain up.
     """
@@ -113,15 +114,21 @@ def update_slot(
         for j in range(i + 1):
             packed[j] = keep * packed[j] - lost * level[j] + gained * row[j]
         targets[i] = keep * targets[i] - lost * level_target + gained * target
-    copy_into(coefficients, solve_ridge(moments, targets, penalties))
+    factor = cholesky(moments, targets, penalties)
+    copy_into(coefficients, back_substitute(factor, terms))
+    copy_into(plain, back_substitute(factor, CALENDAR_TERMS))
     return tracked_scale(error, scale, 0.03)
 
 
 @kernel
 def baseline(
-    weather: Weather, now: int, index: int, table: Singles, smoothed: Singles, coefficients: Singles, horizon: int
-) -> Singles:
-    """The first stage's forecast. `coefficients` has a row for each term and a column for each slot."""
+    weather: Weather, now: int, index: int, table: Singles, smoothed: Singles, coefficients: Singles, plain: Singles,
+    horizon: int,
+) -> Singles:  # fmt: skip
+    """Two rows: the first stage's forecast, and the part of it that the calendar alone would not have given.
+
+    `coefficients` and `plain` have a row for each term and a column for each slot.
+    """
     terms, per_day = coefficients.shape
     slot = now % per_day
     columns = np.empty((terms - CALENDAR_TERMS, horizon), np.float32)
@@ -141,16 +148,21 @@ def baseline(
             _day_inputs(table[PAST_DAYS + ahead], max(end - per_day, 0), end, inputs)
         weather_terms(inputs, columns)
 
-    out = np.zeros(horizon, np.float32)
+    out = np.zeros((2, horizon), np.float32)
     for ahead in range(9):
         midnight = ahead * per_day - slot - 1
         start = max(midnight, 0)
-        values, first_slot = out[start : midnight + per_day], start - midnight
-        for term in range(CALENDAR_TERMS):
-            if table[PAST_DAYS + ahead, term]:
-                add_scaled(values, table[PAST_DAYS + ahead, term], coefficients[term, first_slot:])
+        values, effect = out[0, start : midnight + per_day], out[1, start : midnight + per_day]
+        first_slot = start - midnight
+        for term, value in enumerate(table[PAST_DAYS + ahead]):
+            if value:
+                add_scaled(values, value, coefficients[term, first_slot:])
+                if len(columns):
+                    add_scaled(effect, -value, plain[term, first_slot:])
         for term in range(len(columns)):
             gains, column = coefficients[CALENDAR_TERMS + term, first_slot:], columns[term, start:]
             for t in range(len(values)):
                 values[t] += gains[t] * column[t]
+    if len(columns):
+        add_scaled(out[1], np.float32(1.0), out[0])
     return out

@@ -15,10 +15,12 @@ from stream_stlf.models.regression_features import DAY_OFF, PAST_DAYS
 
 # What is known of each time of day, under its newest coefficients: the rows of the `summary` array.
 # WORKDAY and OFFDAY rows are recent means over days of that kind; AGED is seven rows, the residual by age in days.
-WORKDAY_RESIDUAL, OFFDAY_RESIDUAL, WORKDAY_LOAD, OFFDAY_LOAD, MEAN_RESIDUAL, BASELINE, AGED = range(7)
+# EFFECT is what the weather adds to the baseline.
+WORKDAY_RESIDUAL, OFFDAY_RESIDUAL, WORKDAY_LOAD, OFFDAY_LOAD = range(4)
+MEAN_RESIDUAL, MEAN_EFFECT, BASELINE, EFFECT, AGED = range(4, 9)
 SUMMARIES = AGED + 7
 
-ORIGIN_TERMS, TARGET_TERMS = 13, 6
+ORIGIN_TERMS, TARGET_TERMS = 12, 8
 TERMS = ORIGIN_TERMS + TARGET_TERMS
 PACKED = TERMS * (TERMS + 1) // 2
 # A group's row in `fits`: its moments, targets, coefficients and error scale.
@@ -40,7 +42,7 @@ def anchors(per_day: int) -> Integers:
     Errors days ahead change slowly, so those anchors learn from a few origins a day, at times that keep shifting.
     """
     hour = per_day // 24
-    groups = {1: 24, hour: 24, 2 * hour: 24, 4 * hour: 12, 8 * hour: 8, 16 * hour: 6, per_day: 6}
+    groups = {1: 24, hour: 24, 2 * hour: 24, 4 * hour: 8, 8 * hour: 6, 16 * hour: 4, per_day: 4}
     groups |= {days * per_day: 2 for days in (2, 4, 7)}
     rows, fit, pending = [], 0, 0
     for lead, count in groups.items():
@@ -51,7 +53,9 @@ def anchors(per_day: int) -> Integers:
 
 
 @kernel
-def summarise(loads: Doubles, residuals: Doubles, table: Singles, known: int, summary: Singles) -> None:
+def summarise(
+    loads: Doubles, residuals: Doubles, effects: Doubles, table: Singles, known: int, summary: Singles
+) -> None:
     """Fill one slot's column from its last days, today's last, of which the newest `known` exist."""
     sums = np.zeros(6)
     weight = 1.0
@@ -66,6 +70,7 @@ def summarise(loads: Doubles, residuals: Doubles, table: Singles, known: int, su
         summary[WORKDAY_RESIDUAL + off] = sums[WORKDAY_RESIDUAL + kind] / sums[4 + kind]
         summary[WORKDAY_LOAD + off] = sums[WORKDAY_LOAD + kind] / sums[4 + kind]
     summary[MEAN_RESIDUAL] = residuals[PAST_DAYS + 1 - known :].sum() / known
+    summary[MEAN_EFFECT] = effects[PAST_DAYS + 1 - known :].sum() / known
     for age in range(7):
         summary[AGED + age] = residuals[PAST_DAYS - age] if age < known else 0.0
 
@@ -85,23 +90,21 @@ def origin_terms(load: Singles, centre: float, now: int, table: Singles, summary
         if age < 3:
             terms[age] = residual
         terms[3] += weight * residual
-        terms[4] += summary[AGED, age] / per_day
-        terms[5] += summary[MEAN_RESIDUAL, age] / per_day
         weight *= fading
     for age in range(2):
         off = int(table[PAST_DAYS - (age > slot), DAY_OFF])
+        terms[4 + age] = summary[EFFECT, slot - age]
         terms[6 + age] = before[age, WORKDAY_RESIDUAL + off]
         terms[8 + age] = summary[BASELINE, slot - age] - before[age, WORKDAY_LOAD + off]
     terms[10] = before[0, AGED]
-    terms[11] = before[0, AGED + 6]
-    terms[12] = summary[BASELINE, slot] - before[0, BASELINE]
+    terms[11] = summary[BASELINE, slot] - before[0, BASELINE]
     return terms
 
 
 @kernel
 def target_terms(baseline: Singles, now: int, table: Singles, summary: Singles, before: Singles) -> Singles:
     """For every lead, what is known of the target's time of day. A row for each term."""
-    per_day, horizon = summary.shape[1], len(baseline)
+    per_day, horizon = summary.shape[1], baseline.shape[1]
     slot = now % per_day
     terms = np.empty((TARGET_TERMS, horizon), np.float32)
     for ahead in range(9):
@@ -114,8 +117,10 @@ def target_terms(baseline: Singles, now: int, table: Singles, summary: Singles, 
         for term in range(3):
             copy_into(terms[term, start:stop], summary[rows[term], first:])
         for term, row in ((3, WORKDAY_LOAD + off), (4, BASELINE)):
-            copy_into(terms[term, start:stop], baseline[start:])
+            copy_into(terms[term, start:stop], baseline[0, start:])
             add_scaled(terms[term, start:stop], np.float32(-1.0), summary[row, first:])
+        copy_into(terms[6, start:stop], baseline[1, start:])
+        copy_into(terms[7, start:stop], summary[MEAN_EFFECT, first:])
         # The slots' summaries are up to a day apart in age. Past the first day, the older ones are moved by what the
         # origin's slot has just moved, or the forecast would step at every multiple of 24 hours.
         for term in range(3):
@@ -164,7 +169,8 @@ def settle(index: int, load: float, per_day: int, anchors: Integers, pending: Si
             row[TERMS] = np.nan
         if (issued + 1) % span == 0:
             own = fits[anchor[FIRST_FIT] : anchor[FIRST_FIT] + anchor[GROUPS] + 1]
-            _refit(fit, own, (issued + 1) % per_day == 0)
+            # Errors that are days ahead overlap, and so hold less evidence than their count suggests.
+            _refit(fit, own, _RIDGE * (1.0 + 0.5 * (anchor[LEAD] / per_day) ** 2), (issued + 1) % per_day == 0)
 
 
 @inlined
@@ -180,7 +186,7 @@ def _accumulate(terms: Singles, error: float, share: float, fit: Singles) -> Non
 
 
 @kernel
-def _refit(fit: Singles, fits: Singles, day_ended: bool) -> None:
+def _refit(fit: Singles, fits: Singles, penalty: float, day_ended: bool) -> None:
     pooled = fits[len(fits) - 1, :_COEFFICIENTS]
     if day_ended:
         pooled[:] = 0.0
@@ -193,7 +199,7 @@ def _refit(fit: Singles, fits: Singles, day_ended: bool) -> None:
     # The second part keeps the ridge above the rounding of the moments when errors have been nil for long.
     ridge = np.empty(TERMS)
     for i in range(TERMS):
-        ridge[i] = _RIDGE * np.float64(fit[_SCALE]) ** 2 + 1e-5 * statistics[i * (i + 3) // 2]
+        ridge[i] = penalty * np.float64(fit[_SCALE]) ** 2 + 1e-5 * statistics[i * (i + 3) // 2]
     if fit[_SCALE]:
         copy_into(fit[_COEFFICIENTS:_SCALE], solve_ridge(statistics[:_TARGETS], statistics[_TARGETS:], ridge))
 

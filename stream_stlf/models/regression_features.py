@@ -24,7 +24,7 @@ SMOOTHING_HOURS = (3.0, 18.0, 96.0)
 def penalties(terms: int, ridge: float) -> Doubles:
     """The ridge of each term: light on what every meter has, heavier on what is rare or fine."""
     calendar = [0.001, 0.1, 1, 1, *[0.3] * 7, 0.3, *[1] * 10, 2, 2, 3, 3, 2, 2]
-    return ridge * np.array([*calendar, *[0.7] * (TEMPERATURE_TERMS + OTHER_WEATHER_TERMS)])[:terms]
+    return np.array([ridge * each for each in calendar + [0.7] * (terms - CALENDAR_TERMS)])
 
 
 @functools.lru_cache(maxsize=512)

@@ -52,6 +52,8 @@ class Window(Stateful):
         self.first_day = index // per_day - days
         self.first = index - self.first_day * per_day
         self.now = self.first - 1
+        self.revision = 0
+        """Whoever changes a value in place, other than for a new origin, raises this."""
 
     @classmethod
     def of(
@@ -142,7 +144,8 @@ class Window(Stateful):
 
     def _slide(self) -> None:
         day = self.per_day
-        for values in (self.load, self.flags, *self.weather.values()):
+        arrays: list[Array] = [self.load, self.flags, *self.weather.values()]
+        for values in arrays:
             values[:-day] = values[day:]
         self.first_day += 1
         self.now -= day

@@ -2,6 +2,7 @@
 
 from typing import Annotated, Literal
 
+import msgspec
 from msgspec import Meta
 
 from stream_stlf.exceptions import SettingsError
@@ -61,7 +62,7 @@ class PnarimaSettings(Group, frozen=True, kw_only=True):
     neurons: Annotated[int, Meta(ge=1, le=64)] = 5
     weather: bool = True
     epochs: Annotated[int, Meta(ge=1, le=10_000)] = 100
-    training_days: TrainingDays = 126
+    training_days: TrainingDays = 96
 
     def __post_init__(self) -> None:
         if not self.lags:
@@ -74,8 +75,8 @@ class PnarimaSettings(Group, frozen=True, kw_only=True):
     def resolved(self) -> "PnarimaSettings":
         if self.preset == "thesis":
             lags = ("D", "W", "W+D")
-            return PnarimaSettings(
-                differences=("1", "D"), lags=lags, error_lags=lags, weather=False, training_days=self.training_days
+            return msgspec.structs.replace(
+                self, differences=("1", "D"), lags=lags, error_lags=lags, neurons=5, weather=False
             )
         return self
 

@@ -29,6 +29,14 @@ def lead_label(minutes: int) -> str:
     return f"{minutes}m" if minutes % 60 else f"{minutes // 60}h"
 
 
+def quantile_column(level: float) -> str:
+    """
+    >>> quantile_column(0.1), quantile_column(0.975)
+    ('q10', 'q97.5')
+    """
+    return f"q{100 * level:.10g}"
+
+
 def zone(name: str) -> tzinfo:
     """An IANA time zone, or a fixed offset such as `+10:00`."""
     if match := re.fullmatch(r"([+-])([01]?\d):?([0-5]\d)?", name):

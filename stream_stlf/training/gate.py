@@ -26,14 +26,17 @@ def passes(model: TrainedModel, candidate: Parameters, incumbent: Parameters | N
 
 
 def held_back_error(model: TrainedModel, parameters: Parameters, window: Window) -> float:
-    """The geometric mean of the absolute error one step ahead and over the first day; infinite if unbounded."""
+    """The geometric mean of the absolute error one step ahead and over the first day.
+
+    It is infinite if a forecast is unbounded, or if the next step is forecast far worse than by last week's load.
+    """
     load = window.loads()
     reach = MAX_EXCURSION * max(float(np.ptp(load)), 0.1 * float(np.abs(load).max()))
     low, high = load.min() - reach, load.max() + reach
     view = window.until(training_end(window))
     model.adopt(parameters, view)
     forecast = np.empty(window.horizon, np.float32)
-    next_step = first_day = 0.0
+    next_step = first_day = useless = 0.0
     while view.now < window.now:
         if view.now % (window.per_day // _ORIGINS_A_DAY) == 0:
             if not model.forecast(view, forecast) or not low <= forecast.min() <= forecast.max() <= high:
@@ -42,6 +45,8 @@ def held_back_error(model: TrainedModel, parameters: Parameters, window: Window)
             observed = window.flags[targets] == 0
             errors = np.abs(forecast[: len(observed)] - window.load[targets]) * observed
             next_step, first_day = next_step + float(errors[0]), first_day + float(errors.sum())
+            last_week = window.load[max(view.now + 1 - 7 * window.per_day, window.first)]
+            useless += observed[0] * (2.0 * abs(last_week - window.load[view.now + 1]) + 0.01 * reach)
         view.now += 1
         model.learn(view)
-    return float(np.sqrt(next_step * first_day))
+    return float(np.sqrt(next_step * first_day)) if next_step <= useless else np.inf

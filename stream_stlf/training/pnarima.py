@@ -13,6 +13,7 @@ from stream_stlf.models.window import ABSENT, Window
 from stream_stlf.training.levenberg_marquardt import Schedule, nguyen_widrow, train
 
 _TOLERANCE = 1e-3
+_WARM_START_BELOW = 0.95
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Problem:
 
 
 def fit(model: Pnarima, window: Window, rng: np.random.Generator) -> Parameters | None:
-    """Continue from the model's present weights where it has them, and else from a Nguyen-Widrow start."""
+    """Continue from the model's present weights if they still explain something, and else from a random start."""
     structure, neurons = model.structure, model.options.neurons
     if window.observed()[structure.reach :].sum() < 7 * window.per_day:
         return None
@@ -45,12 +46,14 @@ def fit(model: Pnarima, window: Window, rng: np.random.Generator) -> Parameters 
     if not problem.w.any():
         return None
     own = len(structure.lags) + len(structure.error_lags)
+    # Small output weights keep the error feedback stable at the start.
+    output = rng.uniform(-0.1, 0.1, neurons + 1)
+    start = np.concatenate([nguyen_widrow(neurons, own + len(scales) - 1, rng).ravel(), output])
     if model.parameters is not None and len(model.parameters["scales"]) == len(scales):
-        start = _rescaled(model.parameters["weights"], scales / model.parameters["scales"], neurons, own)
-    else:
-        # Small output weights keep the error feedback stable at the start.
-        output = rng.uniform(-0.1, 0.1, neurons + 1)
-        start = np.concatenate([nguyen_widrow(neurons, own + len(scales) - 1, rng).ravel(), output])
+        present = _rescaled(model.parameters["weights"], scales / model.parameters["scales"], neurons, own)
+        # Weights whose feedback runs away on the new data have no usable gradient, and would never recover.
+        if problem.residuals(present).std() < _WARM_START_BELOW * problem.w.std():
+            start = present
     trained = train(problem, start, Schedule(model.options.epochs, damping=0.005, tolerance=_TOLERANCE), bayesian=True)
     return {"weights": trained.weights, "scales": scales}
 

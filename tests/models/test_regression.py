@@ -1,0 +1,78 @@
+import holidays
+import numpy as np
+import pytest
+
+from stream_stlf.history import History
+from stream_stlf.local_calendar import date_of
+from stream_stlf.models.kernels import back_substitute, cholesky, solve_ridge
+from stream_stlf.models.regression import Regression
+from stream_stlf.models.window import Window
+from stream_stlf.settings.meter import MeterSettings
+from tests.engine.meters import issued, wape, with_load
+from tests.synthetic import START, history, load_and_temperature
+
+DAY = 86_400
+
+
+@pytest.mark.parametrize("size", [1, 7, 8, 20, 47])
+def test_the_ridge_solver_agrees_with_numpy_also_on_the_leading_terms(size):
+    rng = np.random.default_rng(size)
+    rows, targets, ridge = rng.normal(size=(30, size)), rng.normal(size=size), rng.uniform(0.1, 1, size)
+    moments, half = rows.T @ rows, (size + 1) // 2
+    packed, full = moments[np.tril_indices(size)], moments + np.diag(ridge)
+    np.testing.assert_allclose(solve_ridge(packed, targets, ridge), np.linalg.solve(full, targets), atol=1e-9)
+    leading = back_substitute(cholesky(packed, targets, ridge), half)
+    np.testing.assert_allclose(leading, np.linalg.solve(full[:half, :half], targets[:half]), atol=1e-9)
+
+
+def test_with_known_weather_the_error_is_near_the_noise_of_the_process():
+    result = issued(history(400), models="regression", weather="perfect")
+    one_step, day, week = wape(result, START + 300 * DAY) * result.actual.mean() / 100
+    # The noise is AR(1) with innovations of 1 and a coefficient of 0.8.
+    innovation, stationary = np.sqrt(2 / np.pi), np.sqrt(2 / np.pi / (1 - 0.8**2))
+    assert one_step < 1.2 * innovation
+    assert max(day, week) < 1.35 * stationary
+
+
+def test_regional_holidays_and_bridge_days_are_learned():
+    source = history(600, start=START - 364 * DAY, weather=False)
+    bavarian = holidays.country_holidays("DE", subdiv="BY", years=[2023, 2024])
+    days = source.stamps // DAY
+    holiday = np.array([date_of(day) in bavarian and date_of(day).weekday() < 5 for day in days.tolist()])
+    bridge = np.roll(holiday, 24) & ((days + 3) % 7 == 4) & ~holiday
+    load = source.load - 1.5 * np.maximum(15 - load_and_temperature(600)[1], 0) - 20 * holiday - 10 * bridge
+    errors = {}
+    for region in ("DE-BY", "DE-HH"):
+        result = issued(with_load(source, load), models="regression", holidays=region)
+        # Corpus Christi 2024 is a Thursday, and a holiday in Bavaria but not in Hamburg.
+        errors[region] = [wape(result, day, day + DAY)[2] for day in (1_717_027_200, 1_717_027_200 + DAY)]
+    assert errors["DE-BY"][0] < 0.3 * errors["DE-HH"][0]
+    assert errors["DE-BY"][1] < 0.6 * errors["DE-HH"][1]
+
+
+def test_irradiance_explains_rooftop_solar():
+    source, rng = history(100), np.random.default_rng(0)
+    sun = np.maximum(-np.cos(2 * np.pi * source.stamps / DAY), 0) * np.repeat(rng.uniform(100, 900, 100), 24)
+    errors = [
+        wape(
+            issued(History("m", source.stamps, source.load - 0.03 * sun, weather), weather="perfect"), START + 60 * DAY
+        )
+        for weather in (source.weather, source.weather | {"irradiance": sun})
+    ]
+    assert errors[1][1] < 0.7 * errors[0][1]
+
+
+@pytest.mark.parametrize("constant", [0.0, 100.0])
+def test_a_long_run_of_one_value_does_not_wind_it_up(constant):
+    load, temperature = load_and_temperature(460)
+    load[30 * 24 : 400 * 24], temperature[30 * 24 : 400 * 24] = constant, 12.0
+    window, model = Window.of(load, 24, {"temperature": temperature}), Regression(24, MeterSettings())
+    window.lengthen(window.days + 16)
+    view, out, errors = window.until(window.first), np.empty(window.horizon, np.float32), []
+    for t in range(len(load) - 1):
+        view.now = window.first + t
+        model.learn(view)
+        if model.forecast(view, out):
+            assert np.abs(out).max() < 3 * load.max()
+            errors.append(abs(out[0] - load[t + 1]))
+    assert np.mean(errors[-14 * 24 :]) < 3.0
