@@ -44,6 +44,11 @@ class WindowMlpSettings(Group, frozen=True, kw_only=True):
     epochs: _Epochs = 100
     training_days: TrainingDays = 56
 
+    def __post_init__(self) -> None:
+        # Levenberg-Marquardt's memory grows with the square of the weights, and its time with the cube.
+        if self.window * self.neurons > 1000:
+            raise SettingsError("window times neurons may be 1000 at most")
+
     def resolved(self) -> "WindowMlpSettings":
         return WindowMlpSettings(window=6, neurons=1, training_days=28) if self.preset == "paper" else self
 
@@ -79,7 +84,7 @@ class BsmSettings(Group, frozen=True, kw_only=True):
     components: Annotated[int, Meta(ge=1, le=50)] = 10
     choose_components: bool = True
 
-    layers: Annotated[tuple[_Neurons, ...], Meta(min_length=1, max_length=3)] = (4, 4)
+    layers: Annotated[tuple[Annotated[int, Meta(ge=1, le=16)], ...], Meta(min_length=1, max_length=3)] = (4, 4)
     starts: _Starts = 2
     epochs: _Epochs = 100
 

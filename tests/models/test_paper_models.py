@@ -105,6 +105,7 @@ def test_all_are_trained_served_and_restored_by_the_engine():
         ({"durbin": {"max_ar": 9, "long_order": 9}}, "long-order must be above"),
         ({"bsm": {"selection": "lasso"}}, "choose from"),
         ({"bsm": {"layers": []}}, "layers"),
+        ({"window_mlp": {"window": 192, "neurons": 64}}, "1000 at most"),
         ({"window_mlp": {"neuron": 2}}, "did you mean 'neurons'"),
     ],
 )

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_stlf.analysis.identification.correlations import ChiSquare
-from stream_stlf.analysis.identification.workflow import Identification
+from stream_stlf.analysis.identification.workflow import PRESENT, Identification
 from stream_stlf.arrays import Doubles
 from stream_stlf.local_calendar import date_of
 from stream_stlf.settings.models import ArimaSettings
@@ -60,6 +60,8 @@ def settings_toml(identified: Sequence[Identification], by_meter: bool) -> str:
     lines = ["# Settings to paste into the file of --config"]
     for found in identified:
         pattern = re.sub(r"[*?[]", r"[\g<0>]", found.meter)
+        if found.most_accurate == PRESENT:
+            lines.append("# The present settings had lower errors than these: backtest both before changing them.")
         lines.append(f"[meters.{_quoted(pattern)}.arima]" if by_meter else "[arima]")
         lines += [f"{name} = {list(getattr(found.options, name))}" for name in ("order", "daily", "weekly")]
         lines.append(f"weather = {str(found.options.weather).lower()}\n")
@@ -173,13 +175,11 @@ def _inputs(found: Identification) -> Section:
 def _errors(found: Identification) -> Section:
     table = [["model", *(f"WAPE% {lead_label(lead)}" for lead in found.leads)]]
     table += [[name, *_cells(errors)] for name, errors in found.errors.items()]
-    scores = {name: np.log(errors + 1e-6).mean() for name, errors in found.errors.items()}
-    best = min(scores, key=scores.__getitem__)
     return Section(
         "errors",
         "Errors on the days that were fitted, with the weather known",
         table,
-        f"Lowest over these leads: {best}. `stlf backtest` gives the errors on unseen days.",
+        f"Lowest over these leads: {found.most_accurate}. `stlf backtest` gives the errors on unseen days.",
     )
 
 

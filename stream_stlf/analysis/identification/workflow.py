@@ -23,6 +23,8 @@ from stream_stlf.training.arima import Estimate, estimate
 from stream_stlf.training.bsm import selection_errors, slot_ratios
 from stream_stlf.training.order_search import Candidate, search_orders
 
+PRESENT = "present settings"
+
 _TIE = 1.01
 """Of the schemes whose error is within this factor of the least, the one with the fewest parameters is chosen."""
 
@@ -64,6 +66,10 @@ class Identification:
     """The structural models' eight-fold error, by method of input selection and number of components."""
 
     @property
+    def most_accurate(self) -> str:
+        return min(self.errors, key=lambda name: _overall(self.errors[name]))
+
+    @property
     def residual_count(self) -> int:
         return int(self.window.observed()[-len(self.estimate.residuals) :].sum())
 
@@ -83,7 +89,7 @@ def identify(meter: str, window: Window, settings: MeterSettings) -> Identificat
     tentative = {scheme.name: _tentative(scheme, per_day) for scheme in every if not is_overdone(scheme, every)}
     fitted = {name: found for name, options in tentative.items() if (found := estimate(options, window))}
     scheme_errors = {name: errors_of(tentative[name], found) for name, found in fitted.items()}
-    scores = {name: float(np.log(errors + 1e-6).mean()) for name, errors in scheme_errors.items()}
+    scores = {name: _overall(errors) for name, errors in scheme_errors.items()}
     scores = {name: score for name, score in scores.items() if np.isfinite(score)}
     near = [name for name in scores if scores[name] <= min(scores.values()) + np.log(_TIE)]
     near.sort(key=lambda name: sum(factor_sizes(tentative[name])))
@@ -95,7 +101,7 @@ def identify(meter: str, window: Window, settings: MeterSettings) -> Identificat
     errors = {"suggested": errors_of(options, found)}
     present = settings.arima.resolved()
     if sum(present.weekly[:2]) <= 2 and sum(present.daily[:2]) <= 2 and (known := estimate(present, window)):
-        errors["present settings"] = errors_of(present, known)
+        errors[PRESENT] = errors_of(present, known)
     errors["last week's load"] = forecast_errors(Naive(per_day, settings), window, leads)
 
     observed = window.observed()[-len(found.residuals) :]
@@ -129,6 +135,11 @@ def forecast_errors(model: Model, window: Window, leads: list[int]) -> Doubles:
             errors += np.abs(path[steps - 1] - actual) * observed
             loads += np.abs(actual) * observed
     return 100.0 * errors / np.where(loads > 0, loads, np.nan)
+
+
+def _overall(errors: Doubles) -> float:
+    """The logarithm of the geometric mean, in which every lead counts alike."""
+    return float(np.log(errors + 1e-6).mean())
 
 
 def _tentative(scheme: Scheme, per_day: int) -> ArimaSettings:
