@@ -7,6 +7,15 @@ for _variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(_variable, "1")
 
 
+def pytest_sessionstart(session):
+    """Before parallel tests start, compile the engine's kernels once, rather than in every process at the same time."""
+    if session.config.getoption("numprocesses", None) and not hasattr(session.config, "workerinput"):
+        from stream_stlf.engine.checks import warm_up
+        from stream_stlf.settings.meter import FleetSettings
+
+        warm_up(FleetSettings())
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real load data, which is not part of the project."""

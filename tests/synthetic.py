@@ -21,6 +21,13 @@ def load_and_temperature(days, per_day=24, seed=0, noise=0.01):
     return np.round(100 * (shape * workday + wobble) + 1.5 * np.maximum(15 - temperature, 0), 3), temperature
 
 
+def state_size(state):
+    """The bytes in a state's arrays, and 8 for each other value."""
+    if isinstance(state, dict | list | tuple):
+        return sum(map(state_size, state.values() if isinstance(state, dict) else state))
+    return getattr(state, "nbytes", 8)
+
+
 def history(days, per_day=24, seed=0, start=START, meter="m", weather=True):
     load, temperature = load_and_temperature(days, per_day, seed)
     stamps = start + np.arange(len(load)) * (86_400 // per_day)

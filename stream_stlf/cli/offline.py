@@ -35,8 +35,12 @@ def run_meters(
 
     console = Console(stderr=True)
     with Progress(console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal) as bar:
-        readings = bar.add_task("Learning", total=sum(map(len, histories)))
-        results = list(each_meter(task, histories, fleet, offline.jobs, lambda count: bar.advance(readings, count)))
+        readings = bar.add_task("Loading kernels (the first run compiles them)", total=sum(map(len, histories)))
+
+        def advance(count: int) -> None:
+            bar.update(readings, advance=count, description="Learning")
+
+        results = list(each_meter(task, histories, fleet, offline.jobs, advance))
     short = [history.meter for history, result in zip(histories, results, strict=True) if result is None]
     if len(short) == len(results):
         raise FileError("there are too few readings to forecast from: a meter needs two within three hours")

@@ -10,7 +10,7 @@ from stream_stlf.models.kernels import kernel
 from stream_stlf.state import Stateful
 
 REGRET, ENERGY, EXCESS, COUNT = range(4)
-_FAVOURITE = "regression"
+_FAVOURITES = ("regression", "arima")
 _MEMORY_DAYS, _SCALE_DAYS = 120.0, 10.0
 _HEAD_START = 1.5
 
@@ -22,15 +22,15 @@ class Blend(Stateful):
     weight and gathers no regret. Weights run linearly from each anchor to the next, so the forecast has no seams.
 
     Errors at a lead overlap for the length of that lead, so a run of luck looks like skill. Two things keep the blend
-    from chasing it: the regression starts ahead by the regret that luck can gather, and a member whose error is over
-    twice the blend's gets no weight, however well it would have cancelled a bias.
+    from chasing it: the regression, or else ARIMA, starts ahead by the regret that luck can gather, and a member whose
+    error is over twice the blend's gets no weight, however well it would have cancelled a bias.
     """
 
     _fixed = ("records", "scales", "weights")
 
     def __init__(self, per_day: int, members: Sequence[str]) -> None:
         self.anchors, self._per_day = anchor_leads(per_day), per_day
-        self._favourite = members.index(_FAVOURITE) if _FAVOURITE in members else -1
+        self._favourite = next((members.index(name) for name in _FAVOURITES if name in members), -1)
         self.records = np.zeros((len(self.anchors), len(members), 4))
         self.scales = np.zeros(len(self.anchors))
         """The blend's recent mean error, which is the unit of the records."""

@@ -5,7 +5,7 @@ import numpy as np
 from stream_stlf.models.window import Flag, Window
 from stream_stlf.state import Stateful
 
-_YOUNG_DAYS = 3
+_YOUNG_DAYS, _LEARNING_DAYS = 3, 15
 _GROSS = 20.0
 _HABIT = 2.5
 _DEAD_AFTER_DAYS = 2
@@ -35,10 +35,13 @@ class Cleaner(Stateful):
     A spike misses its forecast by far more than this meter ever does, and starts a run that lasts until the readings
     come back. A dropout is a zero from a meter that never comes near zero. A meter is stuck when it stays flat through
     hours in which it moved on earlier days, unless it often does so. The more noise, the more hours it takes.
+
+    What is flagged is not learned, so a real pattern that was once refused would be refused for ever. Hence a reading
+    is accepted if its time was flagged on the last two days or weeks, and frequent spikes widen the limit.
     """
 
     _fixed = (
-        *("low", "high", "swing", "usual", "extreme", "blind"),
+        *("low", "high", "swing", "usual", "extreme", "leniency", "blind"),
         *("run", "run_miss", "last_miss", "stuck", "habit", "frozen", "still", "flat"),
     )
 
@@ -49,6 +52,8 @@ class Cleaner(Stateful):
         """A typical day's range."""
         self.usual = self.extreme = 0.0
         """The mean, and a fading maximum, of the accepted readings' one-step errors."""
+        self.leniency = 1.0
+        """Widens the limit with every run of spikes, and narrows again over months."""
         self.blind = 0
         """Steps since the last accepted reading."""
         self.run, self.run_miss, self.last_miss = 0, 0.0, 0.0
@@ -64,14 +69,16 @@ class Cleaner(Stateful):
         self._watch_flatness(value, dropout)
         if not self.stuck and self.run and not self._run_goes_on(miss):
             self.run = 0
-        if self.stuck or self.run or dropout or abs(miss) > self._limit():
+        if self.stuck or ((self.run or dropout or self._is_spike(value, miss)) and not self._recurs(value)):
+            if self.run in (0, 2) and not (self.stuck or dropout) and abs(value) < _GROSS * self._size():
+                self.leniency = min(self.leniency * (1.25 if self.run else 1.07), _GROSS)
             self.run_miss = miss + (self.run_miss if self.run else 0.0)
             self.run, self.blind, self.last_miss = self.run + 1, self.blind + 1, miss
             return Flag.DROPOUT if dropout else Flag.STUCK if self.stuck else Flag.SPIKE
         if not self.blind:
             self.usual += (abs(miss) - self.usual) / (3 * self._per_day)
             self.extreme = max(self.extreme, abs(miss))
-        self.blind = 0
+        self.blind = self.run = 0
         self.include(value)
         return Flag.OBSERVED
 
@@ -110,6 +117,7 @@ class Cleaner(Stateful):
             self.swing = sorted(np.ptp(loads[-days * day :].reshape(days, day), axis=1).tolist())[days // 2]
         self.extreme *= 0.95
         self.habit *= 0.98
+        self.leniency **= 0.98
 
     def first_day_spikes(self) -> list[int]:
         """The positions of gross spikes, which a meter's first readings had nothing to be held against."""
@@ -128,13 +136,26 @@ class Cleaner(Stateful):
     def _size(self) -> float:
         return max(abs(self.low), abs(self.high))
 
-    def _limit(self) -> float:
+    def _is_spike(self, value: float, miss: float) -> bool:
+        limit = self.leniency * max(10.0 * self.usual, 1.5 * self.extreme, 0.3 * self.swing)
+        if abs(miss) <= limit + self.swing * min(2.0 * self.blind / self._per_day, 1.0):
+            return False
         if self._is_young():
             # With so little to go by, only a lone gross spike is refused.
-            judged = self._window.age >= self._per_day and not self.blind
-            return _GROSS * self._size() if judged and self._size() else np.inf
-        limit = max(10.0 * self.usual, 1.5 * self.extreme, 0.3 * self.swing)
-        return limit + self.swing * min(2.0 * self.blind / self._per_day, 1.0)
+            return self._window.age >= self._per_day and not self.blind and abs(miss) > _GROSS * self._size() > 0.0
+        # Until the models have seen two weekends, a large miss may be theirs.
+        margin = 0.5 * (self.high - self.low)
+        learning = self._window.age < _LEARNING_DAYS * self._per_day
+        return not (learning and self.low - margin <= value <= self.high + margin)
+
+    def _recurs(self, value: float) -> bool:
+        """Whether this time was flagged on the last two days or weeks, with sound readings halfway between."""
+        flags, at = self._window.flags, self._window.now + 1
+        return abs(value) < _GROSS * self._size() and any(
+            min(flags[at - season], flags[at - 2 * season]) > Flag.GAP
+            and not (flags[at - season // 2] or flags[at - 3 * season // 2])
+            for season in (self._per_day, 7 * self._per_day)
+        )
 
     def _run_goes_on(self, miss: float) -> bool:
         onward = miss if self.last_miss > 0.0 else -miss
@@ -158,7 +179,7 @@ class Cleaner(Stateful):
 
     def _should_have_moved(self, stretch: Flatness) -> bool:
         window, day = self._window, self._per_day
-        if self.habit > _HABIT or self._is_young():
+        if self.habit > _HABIT or self._is_young() or self._recurs(stretch.low):
             return False
         # A meter that is usually rough has quiet spells too, so it must be flatter to count as stuck.
         factor = 8.0 if self.usual < 0.06 * self.swing else 100.0

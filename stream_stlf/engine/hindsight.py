@@ -1,4 +1,4 @@
-"""Verdicts that take hours or days to reach, and so revise the window: stuck meters, and changes of level."""
+"""Verdicts that take hours or days to reach, and so revise the window: gaps, stuck meters, and changes of level."""
 
 import math
 from typing import TYPE_CHECKING
@@ -25,6 +25,18 @@ def withdraw_first_day_spikes(pipeline: "Pipeline") -> None:
         pipeline.quantiles.begin(typical)
         pipeline.blend.records[:] = 0.0
         pipeline.level_step = pipeline.step
+
+
+def join_bridge(pipeline: "Pipeline", miss: float) -> None:
+    """Readings have resumed `miss` away from the bridge. Bend its last day to meet them, or the step would be a lag."""
+    window, cleaner = pipeline.window, pipeline.cleaner
+    length = 0
+    while length < min(window.per_day, window.age) and window.flags[window.now - length]:
+        length += 1
+    for back in range(length):
+        position = window.now - back
+        value = window.load.item(position) + miss * (length - back) / (length + 1)
+        pipeline.revise(position, min(max(value, cleaner.low), cleaner.high), Flag(window.flags[position]))
 
 
 def withdraw_stuck_readings(pipeline: "Pipeline") -> None:

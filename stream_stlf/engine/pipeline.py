@@ -97,7 +97,10 @@ class Pipeline(Stateful):
         if not self.window.age:
             self.quantiles.begin(load)
         expected = self._expected() if self.window.age else value
+        was_blind = self.cleaner.blind
         flag = self.cleaner.judge(value, expected, -offset / gain)
+        if was_blind and not flag:
+            hindsight.join_bridge(self, value - expected)
 
         self._score(load, flag)
         if not self._append(expected if flag else value, flag, weather) or flag:

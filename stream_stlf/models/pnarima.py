@@ -1,5 +1,6 @@
 """PNARIMA: a periodic, nonlinear ARIMA whose network is fed its own errors (Dwijayanti 2013, chapters 4 and 5.3)."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from stream_stlf.arrays import Array, Doubles, Flags, Integers, Shorts, Singles
 from stream_stlf.models.base import Parameters, TrainedModel
 from stream_stlf.models.kernels import add_scaled, copy_into, dot, inlined, kernel, push, single_tanh, tanh
-from stream_stlf.models.polynomials import difference, integrate, lag_terms, lagged_sum, longest_lag, multiply
+from stream_stlf.models.polynomials import difference, factor, integrate, lag_terms, lagged_sum, longest_lag, multiply
 from stream_stlf.models.window import ABSENT, Window
 from stream_stlf.settings.lags import lag_steps
 from stream_stlf.settings.meter import MeterSettings
@@ -20,6 +21,7 @@ WEATHER_INPUTS = 2
 _COMFORT = 1700
 _SHORT_LAG = 8
 _LANES = 8
+_HALF_LIFE_HOURS = 8.0
 
 
 class Structure(NamedTuple):
@@ -30,6 +32,7 @@ class Structure(NamedTuple):
     error_lags: Integers
 
     @classmethod
+    @functools.cache
     def of(cls, options: PnarimaSettings, per_day: int) -> "Structure":
         def steps(lags: tuple[str | int, ...]) -> Integers:
             return np.array(sorted({lag_steps(lag, per_day) for lag in lags}), np.int64)
@@ -47,6 +50,8 @@ class Pnarima(TrainedModel):
     """ŵ[t] = Σ v·tanh(W·[w at the lags, e at the error lags, weather] + b) + c, and e = w − ŵ.
 
     w is the differenced load, scaled to [−1, 1]. The forecast undoes the differences, and takes future errors as zero.
+    Undone exactly, two differences carry today's change from yesterday through the whole week. If `damped`, that
+    change fades after the first four hours.
 
     Parameters: `weights` (a row for each neuron of input weights and bias, then v, then c) and `scales` (of w, and of
     each weather input if there are any).
@@ -60,6 +65,7 @@ class Pnarima(TrainedModel):
         self.options = settings.pnarima.resolved()
         self.structure = Structure.of(self.options, per_day)
         self.history_days = max(self.options.training_days, self.structure.reach // per_day + 14)
+        self._damped = _damped_differences(self.options, per_day)
         self.errors = np.zeros(self.structure.error_lags.max(initial=1), np.float32)
 
     def learn(self, window: Window) -> None:
@@ -74,7 +80,7 @@ class Pnarima(TrainedModel):
             return False
         _forecast(
             window.load, self._temperature(window), window.now,
-            *self.structure, self._weights, self._scales, self.errors, out,
+            *self.structure, self._weights, self._scales, self.errors, self._damped, out,
         )  # fmt: skip
         return True
 
@@ -102,6 +108,13 @@ class Pnarima(TrainedModel):
             window.load, window.flags, self._temperature(window), start, window.now,
             *self.structure, self._weights, self._scales, self.errors,
         )  # fmt: skip
+
+
+@functools.cache
+def _damped_differences(options: PnarimaSettings, per_day: int) -> Doubles:
+    keep = 0.5 ** (24.0 / per_day / _HALF_LIFE_HOURS) if options.damped else 1.0
+    seasons = [lag_steps(lag, per_day) for lag in options.differences]
+    return lag_terms(multiply(factor([keep if season == 1 else 1.0], season) for season in seasons))
 
 
 @inlined
@@ -162,7 +175,7 @@ def _learn_all(
 def _forecast(
     load: Singles, temperature: Shorts, now: int,
     differences: Doubles, lags: Integers, error_lags: Integers, weights: Doubles, scales: Doubles, errors: Singles,
-    out: Singles,
+    damped: Doubles, out: Singles,
 ) -> None:  # fmt: skip
     horizon, past = len(out), lags[-1]
     width = len(lags) + len(error_lags) + len(scales)
@@ -187,7 +200,9 @@ def _forecast(
     path = np.zeros(reach + horizon)
     copy_into(path[:reach], load[now + 1 - reach :])
     add_scaled(path[reach:], scales[0], w[past:])
-    integrate(differences, path, reach)
+    undamped = reach + horizon // 42
+    integrate(differences, path[:undamped], reach)
+    integrate(damped, path, undamped)
     copy_into(out, path[reach:])
 
 

@@ -36,7 +36,8 @@ def lag_terms(polynomial: Polynomial) -> Doubles:
     >>> lag_terms(multiply([difference(1), difference(24)])).tolist()
     [[1.0, 1.0], [24.0, 1.0], [25.0, -1.0]]
     """
-    return np.array([(lag, -value) for lag, value in sorted(polynomial.items()) if lag], np.float64).reshape(-1, 2)
+    terms = [(lag, -value) for lag, value in sorted(polynomial.items()) if lag]
+    return np.array(terms, np.float64) if terms else np.empty((0, 2))
 
 
 def longest_lag(terms: Doubles) -> int:

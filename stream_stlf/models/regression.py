@@ -184,7 +184,7 @@ def _forecast(
     origin = correction.origin_terms(load, centre, now, table, summary, before)
     target = correction.target_terms(stage, now, table, summary, before)
     ahead = stage[0]
-    if remembered and not flags[now]:
+    if remembered and not (flags[now] or flags[now - 1] or flags[now - 2]):
         correction.remember(index, ahead, origin, target, anchors, pending)
     correction.correct(index, coefficients.shape[1], origin, target, anchors, fits, ahead)
     for t in range(len(out)):

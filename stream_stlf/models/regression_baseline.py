@@ -18,8 +18,10 @@ _HUBER = 2.5
 
 @inlined
 def robust_weight(error: float, scale: float, threshold: float) -> float:
-    """Huber's weight. Its floor lets a model that has only seen constants learn again."""
-    return 1.0 if error <= threshold * scale else max(threshold * scale / error, 0.02)
+    """Huber's weight, falling faster for wild errors. The floor lets a model that saw only constants learn again."""
+    if error <= threshold * scale:
+        return 1.0
+    return max(threshold * scale / error * min(6.0 * scale / error, 1.0), 0.002)
 
 
 @inlined

@@ -61,6 +61,7 @@ class PnarimaSettings(Group, frozen=True, kw_only=True):
     error_lags: tuple[str | int, ...] = ("D", "W", "W+D")
     neurons: Annotated[int, Meta(ge=1, le=64)] = 5
     weather: bool = True
+    damped: bool = True
     epochs: Annotated[int, Meta(ge=1, le=10_000)] = 100
     training_days: TrainingDays = 96
 
@@ -76,7 +77,7 @@ class PnarimaSettings(Group, frozen=True, kw_only=True):
         if self.preset == "thesis":
             lags = ("D", "W", "W+D")
             return msgspec.structs.replace(
-                self, differences=("1", "D"), lags=lags, error_lags=lags, neurons=5, weather=False
+                self, differences=("1", "D"), lags=lags, error_lags=lags, neurons=5, weather=False, damped=False
             )
         return self
 

@@ -108,6 +108,23 @@ def test_a_change_of_level_that_fades_away_is_undone():
     assert wape(result, START + 76 * DAY)[2] < 6
 
 
+@pytest.mark.parametrize(
+    ("since", "days", "hours", "load"),
+    [
+        (0, (5, 6), range(7, 19), 70.0),
+        (30, (6,), range(24), 0.0),
+        (30, range(7), range(1, 4), 400.0),
+        (30, (0, 3), range(10, 13), 260.0),
+    ],
+    ids=["sharp weekends", "closed on Sundays", "a nightly charger", "a new shift"],
+)
+def test_a_real_pattern_that_looks_like_a_fault_is_not_refused_for_ever(since, days, hours, load):
+    hour = np.arange(len(SOURCE.load))
+    rows = (hour >= since * 24) & np.isin(hour // 24 % 7, days) & np.isin(hour % 24, hours)
+    meter = meter_after(changed(rows, load * SOURCE.load[rows] / 110), len(hour))
+    assert not any(meter.history()["flags"])
+
+
 def test_a_dead_meter_is_forecast_dead_after_two_days_and_comes_back_unharmed():
     source = changed(slice(AT, AT + 240), 0.0)
     dead = published(meter_after(source, AT + 50))

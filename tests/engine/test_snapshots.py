@@ -13,7 +13,7 @@ from stream_stlf.exceptions import NewerSnapshotError, SnapshotError
 from stream_stlf.messages import NO_WEATHER, WeatherForecast
 from stream_stlf.settings.meter import MeterSettings
 from tests.engine.meters import UNTRAINED, fed, published, readings, with_load
-from tests.synthetic import START, history
+from tests.synthetic import START, history, state_size
 
 DEFAULT = MeterSettings().models
 
@@ -45,7 +45,7 @@ def test_a_snapshot_is_due_once_a_day_and_its_size_stays_flat():
     for reading in readings(300):
         meter.receive(reading)
         if meter.snapshot_due:
-            sizes.append(len(meter.snapshot()))
+            sizes.append(state_size(snapshot.unpack(meter.snapshot())))
     assert len(sizes) == 300
     assert max(sizes[100:]) < 1.005 * min(sizes[100:])
 

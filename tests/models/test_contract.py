@@ -11,7 +11,7 @@ from stream_stlf.models.registry import MODELS, model_class
 from stream_stlf.models.window import Flag, Window
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.training.jobs import fit
-from tests.synthetic import START, load_and_temperature
+from tests.synthetic import START, load_and_temperature, state_size
 
 TRAINED_DAYS, DAYS = 49, 64
 
@@ -96,9 +96,9 @@ def test_a_restored_snapshot_continues_identically(name, per_day):
 def test_memory_is_bounded(name, per_day):
     model, view = started(name, window_of(per_day))
     step(model, view, per_day)
-    size = len(snapshot.pack(model.state()))
+    size = state_size(model.state())
     step(model, view, 14 * per_day)
-    assert len(snapshot.pack(model.state())) <= size + 8
+    assert state_size(model.state()) <= size
 
 
 def test_the_future_is_unseen(name, per_day):

@@ -54,7 +54,7 @@ def test_the_dynamic_jacobian_agrees_with_autograd():
     np.testing.assert_allclose(jacobian, torch.autograd.functional.jacobian(errors, torch.tensor(weights)), atol=1e-6)
 
 
-@pytest.mark.parametrize("options", [{}, {"preset": "thesis"}, {"neurons": 11, "differences": "W"}])
+@pytest.mark.parametrize("options", [{"damped": False}, {"preset": "thesis"}, {"neurons": 11, "differences": "W"}])
 def test_the_forecast_is_the_recursion_of_its_definition(options):
     load, _ = load_and_temperature(50)
     window, model = Window.of(load, 24), pnarima(**options)
@@ -78,6 +78,15 @@ def test_the_forecast_is_the_recursion_of_its_definition(options):
             z.append(predicted)
         e.append((z[t] - predicted) / scale)
     np.testing.assert_allclose(out, z[len(load) :], atol=0.02)
+
+
+def test_damping_lets_a_change_from_yesterday_fade():
+    load = np.tile(np.arange(24.0), 20) + 2 * (np.arange(480) // 24)
+    window, model, out = Window.of(load, 24), pnarima(), np.empty(169, np.float32)
+    model.adopt(model.blank_parameters(), window)
+    model.forecast(window, out)
+    change = out - np.concatenate([load[-24:], out[:-24]])
+    np.testing.assert_allclose(change, 2 * 0.5 ** (np.maximum(np.arange(169) - 3, 0) / 8), atol=1e-4)
 
 
 def test_incremental_equals_batch():
