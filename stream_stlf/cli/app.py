@@ -29,6 +29,23 @@ _CONFIG = Annotated[
 ]
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"stream-stlf {version('stream-stlf')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the release and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
 def command(name: str, parent: typer.Typer = app) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Register a command. A parameter annotated with a `Group`, or with `FleetSettings`, becomes that group's flags.
 
@@ -60,7 +77,7 @@ def command(name: str, parent: typer.Typer = app) -> Callable[[Callable[..., Non
         signature = inspect.Signature([*own, *flags.values(), _keyword("config", _CONFIG)])
         run.__signature__ = signature  # type: ignore[attr-defined]
         run.__annotations__ = {key: each.annotation for key, each in signature.parameters.items()}
-        parent.command(name)(run)
+        parent.command(name, short_help=(function.__doc__ or "").partition("\n")[0])(run)
         return function
 
     return register
