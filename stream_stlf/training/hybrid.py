@@ -48,20 +48,19 @@ def fit(model: Hybrid, window: Window, rng: np.random.Generator) -> Parameters |
 
 
 def select_sarima(model: Hybrid, window: Window) -> Candidate | None:
-    """Difference at the season that leaves least variance, if any, and search the other orders.
+    """Difference at the longest season, which holds the shorter, if that lowers the variance; search the other orders.
 
     A model that is serving has had a full search, so the next goes one step from its orders.
     """
-    load, per_day, weekly = window.loads(), window.per_day, model.options.weekly
-    if window.age < 14 * per_day:
+    load, weekly = window.loads(), model.options.weekly
+    if window.age < 14 * window.per_day:
         return None
-    seasons = (per_day, 7 * per_day) if weekly else (per_day,)
-    choice = int(np.argmin([load.var(), *(np.var(load[season:] - load[:-season]) for season in seasons)]))
-    first = ArimaSettings(
-        order=(2, 0, 1),
-        daily=(1, int(choice == 1), 1),
-        weekly=(int(choice != 2), int(choice == 2), 1) if weekly else (0, 0, 0),
-    )
+    season = window.per_day * (7 if weekly else 1)
+    differenced = int(np.var(load[season:] - load[:-season]) < load.var())
+    if weekly:
+        first = ArimaSettings(order=(2, 0, 1), daily=(1, 0, 1), weekly=(1 - differenced, differenced, 1))
+    else:
+        first = ArimaSettings(order=(2, 0, 1), daily=(1, differenced, 1), weekly=(0, 0, 0))
     serving = model.parameters is not None and (model.parameters["orders"][:, 1] == orders_of(first)[:, 1]).all()
     if model.parameters is not None and serving:
         first = options_of(model.parameters["orders"])
