@@ -45,7 +45,7 @@ def throughput(meters=1000, workers=1, cluster=False, models=DEFAULT_MODELS):
         before, redis_before = [_cpu(each.pid) for each in started], _redis_cpu(rig)
         began = time.perf_counter()
         rig.send(backlog, partition=fleet.partition)
-        rig.drain(patience=600)
+        _watch(lambda: rig.offsets() == rig.ends)
         elapsed, count = time.perf_counter() - began, len(backlog)
         spent = [_cpu(each.pid) - cpu for each, cpu in zip(started, before, strict=True)]
         redis_spent = _redis_cpu(rig) - redis_before
@@ -122,7 +122,8 @@ def ready(repeats=3):
         times = []
         for attempt in range(repeats + 1):
             began = time.perf_counter()
-            worker = rig.worker("--group", f"group-{attempt}", models=None).wait_ready()
+            worker = rig.worker("--group", f"group-{attempt}", models=None)
+            _watch(lambda: worker.get("/readyz")[0] == 200)  # noqa: B023
             times.append(time.perf_counter() - began)
             worker.kill()
         return {"ready_s": float(np.median(times[1:]))}
@@ -207,6 +208,14 @@ def _timed_burst(fleet):
             delays[updates.get_message(timeout=300)["data"]] = time.perf_counter() - began
         sender.join()
     return list(delays.values())
+
+
+def _watch(condition):
+    """Like `until`, but looks often enough to time what it waits for."""
+    deadline = time.monotonic() + 600
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.03)
 
 
 def _cpu(pid):

@@ -45,10 +45,10 @@ _LOOPBACK = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 def until(condition, what="a condition", patience=PATIENCE):
-    deadline = time.monotonic() + patience
+    began = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.05)
+        assert (waited := time.monotonic() - began) < patience, f"gave up waiting for {what}"
+        time.sleep(min(0.25, 0.02 + waited / 20))
     return value
 
 
@@ -191,11 +191,11 @@ class Rig:
         return self.workers[-1]
 
     @contextmanager
-    def worker_thread(self, models=CHEAP, prepare=lambda worker: None, **settings):
+    def worker_thread(self, models=CHEAP, prepare=lambda worker: None, meter=None, **settings):
         """A worker in this process, for tests that reach inside it or need no process of its own."""
         kafka = KafkaSettings(kafka=self.kafka, topic=self.topic, partitions=self.partitions)
         settings = WorkerSettings(**{"group": self.group, "session_timeout": self.session_timeout} | settings)
-        fleet = FleetSettings(MeterSettings.parse({"models": models}))
+        fleet = FleetSettings(MeterSettings.parse({"models": models} | (meter or {})))
         worker = Worker(kafka, RedisSettings(redis=self.redis_url), settings, fleet)
         prepare(worker)
         thread = threading.Thread(target=worker.run, daemon=True)

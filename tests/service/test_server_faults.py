@@ -108,6 +108,9 @@ def test_while_kafka_is_unreachable_the_worker_waits_and_then_resumes_unaided(pr
         rig.drain()
     rig.expect(undisturbed(feed))
     until(lambda: worker.metric("stlf_readings_total") == len(feed))
+    proxy.silence()
+    assert worker.stop() == 0
+    proxy.mend()
 
 
 def test_failed_attempts_to_reach_kafka_leave_no_threads_behind():

@@ -69,15 +69,12 @@ def test_changed_settings_keep_the_history(rig, changed):
         rig.drain()
         rig.send(feed[-31:-20])
         rig.drain()
-    config = rig.folder / "stlf.toml"
-    values = {"models": CHEAP} | changed
-    config.write_text("\n".join(f"{name} = {json.dumps(value).replace(':', ' =')}" for name, value in values.items()))
-    worker = rig.worker("--config", config, models=None)
-    meters = undisturbed(feed[:-20])
+    values, meters = {"models": CHEAP} | changed, undisturbed(feed[:-20])
     assert meters["feeder-001"].reconfigure(MeterSettings.parse(values))
-    worker.wait_ready()
-    rig.send(feed[-20:])
-    rig.expect(undisturbed(feed[-20:], meters))
+    with rig.worker_thread(meter=changed):
+        rig.expect(meters)
+        rig.send(feed[-20:])
+        rig.expect(undisturbed(feed[-20:], meters))
     forecast = rig.forecast("feeder-001")
     assert forecast["interval_minutes"] == (60 if "interval" in changed else 30)
     assert set(forecast["weights"]["24h"]) == set(values["models"].split(","))

@@ -1,6 +1,7 @@
 """The consumer group: which partitions this worker has, and their records from the offsets that Redis gives."""
 
 import logging
+import random
 import threading
 import time
 from collections import Counter, deque
@@ -11,7 +12,7 @@ from typing import Any
 
 from kafka import ConsumerRebalanceListener, KafkaConsumer, OffsetAndMetadata, TopicPartition
 from kafka.coordinator.assignors.cooperative_sticky import CooperativeStickyAssignor
-from kafka.errors import KafkaError, LogTruncationError, OffsetOutOfRangeError
+from kafka.errors import KafkaError, KafkaTimeoutError, LogTruncationError, OffsetOutOfRangeError
 from kafka.structs import MemberState
 
 from stream_stlf.service.broker.clients import Clients, explain
@@ -24,6 +25,7 @@ Record = Any
 
 _RECORDS_AT_ONCE = 2000
 _UNCONFIRMED_FETCHES = 4
+_LONGEST_WAIT_FOR_A_JOIN = 20.0
 
 
 @dataclass(eq=False)
@@ -61,7 +63,8 @@ class Feed:
         self._consumer: Any = None
         self._joined = False
         self._failure: str | None = None
-        self._measured_at = self._committed_at = 0.0
+        self._longest_rebalance = 30 + 3 * session_timeout
+        self._measured_at = self._committed_at = self._settled_at = 0.0
         self._committed: dict[int, int] = {}
         self.topic = Topic("", 0)
         self.assignments: dict[int, Assignment] = {}
@@ -83,6 +86,7 @@ class Feed:
         try:
             if self._connected():
                 self._fetch(timeout)
+                self._settle()
                 self._measure()
             else:
                 time.sleep(max(timeout, 0.02))
@@ -166,6 +170,7 @@ class Feed:
         self.topic = topic or self.topic
         if self._consumer is None and self.reachable:
             self._consumer = self._clients.open(KafkaConsumer, **self._options)
+            self._settled_at = time.monotonic()
             self._consumer.subscribe([self._clients.settings.topic], listener=_Listener(self._gain, self._lose))
         return self._consumer is not None
 
@@ -178,20 +183,33 @@ class Feed:
 
     def _fetch(self, timeout: float) -> None:
         fetched = self._consumer.poll(timeout * 1000, _RECORDS_AT_ONCE)
-        # The client discards a join that completes between two polls and starts another, so nothing may come between.
-        deadline = time.monotonic() + 30
-        while not fetched and self._state() == MemberState.REBALANCING and time.monotonic() < deadline:
-            if self._stopping.is_set() or not self.reachable or self._watch.topic != self.topic:
-                break
-            fetched = self._consumer.poll(200, _RECORDS_AT_ONCE)
-        state = self._state()
-        self._joined = state == MemberState.STABLE or (self._joined and state == MemberState.REBALANCING)
-        if self._joined:
-            self._failure = None
         for partition, records in fetched.items():
             if (assignment := self.assignments.get(partition.partition)) and assignment.started:
                 assignment.unconfirmed.append((time.monotonic(), records))
                 self._throttle(assignment)
+
+    def _settle(self) -> None:
+        """See a rebalance through.
+
+        kafka-python 3.0 mishandles a join that completes between two polls: it joins again or, if new partitions were
+        the cause, never takes up the assignment. So the join is kept marked as needed, and awaited in long stretches
+        whose ends cannot fall in step with the broker's timers.
+        """
+        coordinator, deadline = self._consumer._coordinator, time.monotonic() + _LONGEST_WAIT_FOR_A_JOIN
+        while self._state() == MemberState.REBALANCING and time.monotonic() < deadline:
+            if self._stopping.is_set() or not self.reachable or self._watch.topic != self.topic:
+                break
+            coordinator.request_rejoin()
+            with suppress(KafkaTimeoutError):
+                coordinator.ensure_active_group(timeout_ms=random.uniform(1000, 2000))
+        state = self._state()
+        self._joined = state == MemberState.STABLE or (self._joined and state == MemberState.REBALANCING)
+        if state == MemberState.STABLE:
+            self._failure = None
+        if state == MemberState.STABLE or not self.reachable:
+            self._settled_at = time.monotonic()
+        elif time.monotonic() - self._settled_at > self._longest_rebalance:
+            raise KafkaTimeoutError("the consumer group does not settle")
 
     def _state(self) -> Any:
         return self._consumer.group_metadata().state
