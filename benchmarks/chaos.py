@@ -128,7 +128,7 @@ class Chaos:
         return sum(worker.process.poll() is None for worker in self._workers)
 
 
-def run(meters=200, workers=3, faults=36, days=26, seed=0, models=None):
+def run(meters=200, workers=3, faults=36, days=28, seed=0, models=None):
     """Returns the figures of the run. `passed` says whether it kept the promise."""
     models, rng = models or ",".join(MeterSettings().models), random.Random(seed)
     # Without a key a message may land in any partition, and Kafka then has no order for the run to be equal to.
@@ -149,10 +149,12 @@ def run(meters=200, workers=3, faults=36, days=26, seed=0, models=None):
             partition = (lambda r: zlib.crc32(r.key) % PARTITIONS) if index >= repartition_at else (lambda _: None)
             struck["change_partitioner"] += index == repartition_at
             part = feed[index * share : (index + 1) * share]
-            # Strike while work is being saved, not while the workers are still getting over the last fault.
-            before = rig.offsets().total()
+            # Strike while this part is being saved, so that the faults are spread over the meters' whole lives.
+            # Only a rebuild is not waited for, so that it is struck too.
+            rebuilding = index > 0 and plan[index - 1] == "restart_redis_empty"
+            before = rig.offsets().total() if rebuilding else index * share
             rig.send(part[: share // 2], partition)
-            until(lambda: rig.offsets().total() > before, "progress", patience=600)  # noqa: B023
+            until(lambda: rig.offsets().total() > before, "progress", patience=1800)  # noqa: B023
             sender = threading.Thread(target=rig.send, args=(part[share // 2 :], partition))
             if kind == "cut_off_kafka":  # The producer is not what is on trial.
                 sender.run()
@@ -197,7 +199,7 @@ def _outputs(meter):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in {"meters": 200, "workers": 3, "faults": 36, "days": 26, "seed": 0}.items():
+    for name, default in {"meters": 200, "workers": 3, "faults": 36, "days": 28, "seed": 0}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--models", help="the default members, if not given")
     result = run(**vars(parser.parse_args()))

@@ -47,7 +47,8 @@ _LOOPBACK = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 def until(condition, what="a condition", patience=PATIENCE):
     began = time.monotonic()
     while not (value := condition()):
-        assert (waited := time.monotonic() - began) < patience, f"gave up waiting for {what}"
+        waited = time.monotonic() - began
+        assert waited < patience, f"gave up waiting for {what}"
         time.sleep(min(0.25, 0.02 + waited / 20))
     return value
 
