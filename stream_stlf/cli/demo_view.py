@@ -75,6 +75,8 @@ class View:
 
     def _progress(self) -> str:
         text = f"{self._demo.saved:,} of {self._messages:,} messages through Kafka"
+        if refused := dict(self._demo.worker.tally.dead_letters):
+            text += f" (dead letters: {', '.join(f'{count} {reason}' for reason, count in refused.items())})"
         by_model = defaultdict(list)
         for (model, outcome), count in sorted(dict(self._demo.worker.tally.trainings).items()):
             by_model[model].append(f"{count} {outcome}")

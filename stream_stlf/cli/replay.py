@@ -63,11 +63,11 @@ def simulate(
         raise SettingsError("a tidy file cannot hold weather forecasts; send a feed with --kafka")
     histories = (with_meter_faults(history, faults) for history in synthetic_grid(grid))
     if out is None:
-        write_tidy(histories, sys.stdout)
+        write_tidy(histories, sys.stdout, variables=("temperature",))
         return
     try:
         with (gzip.open if out.suffix == ".gz" else open)(out, "wt", encoding="utf-8", newline="") as file:
-            write_tidy(histories, file)
+            write_tidy(histories, file, variables=("temperature",))
     except OSError as error:
         raise FileError(f"cannot write {out}: {error.strerror}") from None
 

@@ -1,5 +1,6 @@
 """A partition's records between the fetch and the engine, decoded and in line."""
 
+import time
 from collections import deque
 from collections.abc import Collection, Iterable
 from datetime import tzinfo
@@ -13,6 +14,8 @@ from stream_stlf.service.broker.feed import Record
 from stream_stlf.service.store.directory import Order
 
 _MAX_ENTRIES, _MAX_BYTES = 2000, 4 * 2**20
+_KEYLESS_WAIT = 0.5
+"""Producers scatter messages without a key. This is the time that earlier ones get to turn up in other partitions."""
 
 
 class Entry(msgspec.Struct, gc=False):
@@ -22,6 +25,7 @@ class Entry(msgspec.Struct, gc=False):
     order: Order
     message: Message | None = None
     refusal: MessageError | None = None
+    not_before: float = 0.0
 
     def refuse(self, reason: str, detail: str) -> None:
         self.message, self.refusal = None, MessageError(reason, detail)
@@ -59,6 +63,8 @@ class Backlog:
                     entry.message = message
                     entry.order = self.last = max(self.last, (record.timestamp, stamp, self._partition))
                     firsts.setdefault(message.meter, self.last)
+                    if not record.key:
+                        entry.not_before = time.monotonic() + _KEYLESS_WAIT
             self.entries.append(entry)
         return firsts
 

@@ -63,7 +63,7 @@ class Partition:
         self.horizon = NOTHING
         self.unsaved: Batch | None = None
         self.awaits_others = False
-        """Whether the next message waits for a training, or for slower partitions."""
+        """Whether the next message waits for a training, or for other partitions."""
         self.progress_at = time.monotonic()
         self._to_load: list[str] | None = None
         self._claimed_at = 0.0
@@ -129,7 +129,7 @@ class Partition:
                 batch.outcomes.append(DEAD_LETTER if entry.refusal else TOMBSTONE)
                 if entry.refusal:
                     batch.letters.append(Posting(entry.record, entry.refusal, self.topic_id))
-            elif entry.order > self.horizon:
+            elif entry.order > self.horizon or (entry.not_before and entry.not_before > time.monotonic()):
                 self.awaits_others = True
                 break
             elif wants and message.meter in wants and wants[message.meter].order < entry.order:

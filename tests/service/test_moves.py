@@ -3,7 +3,9 @@
 import random
 import zlib
 
-from stream_stlf.service import embedded
+import pytest
+
+from stream_stlf.service import backlog, embedded
 from tests.service.proxy import KafkaProxy
 from tests.service.rig import Rig, grid_records, undisturbed, until
 
@@ -58,10 +60,15 @@ def test_two_workers_rebuild_from_kafka_across_a_change_of_partitioner_and_its_r
         rig.expect(meters)
 
 
-def test_a_backlog_without_keys_is_put_back_in_order(rig):
+@pytest.mark.parametrize("live", [False, True], ids=["backlog", "live"])
+def test_messages_without_keys_are_put_back_in_order(rig, monkeypatch, live):
+    monkeypatch.setattr(backlog, "_KEYLESS_WAIT", 3.0 * live)  # long enough for a busy machine
     rng, feed = random.Random(2), grid_records(meters=3, days=3)
-    rig.send([record._replace(key=None) for record in feed], partition=lambda _: rng.randrange(3))
+    scattered = [record._replace(key=None) for record in feed]
+    rig.send([] if live else scattered, partition=lambda _: rng.randrange(3))
     with rig.worker_thread() as worker:
+        until(lambda: worker.readiness() is None and not worker._surveyed.behind)
+        rig.send(scattered if live else [], partition=lambda _: rng.randrange(3))
         rig.expect(undisturbed(feed))
     assert worker.tally.outcomes["late"] == 0
     assert worker.tally.moves["in"] > 100

@@ -1,5 +1,6 @@
 """Sending records to the topic of readings."""
 
+from collections import deque
 from contextlib import closing, suppress
 from typing import Any, Self
 
@@ -26,20 +27,23 @@ class Producer:
             max_request_size=DEAD_LETTER_BYTES,
             metrics_enabled=False,
         )
-        self._unacknowledged: list[Any] = []
+        self._unacknowledged: deque[Any] = deque()
         self.sent = 0
 
     def send(self, key: bytes | None, value: bytes | None, partition: int | None = None, **options: Any) -> None:
         self._unacknowledged.append(self._producer.send(self._topic, value, key, partition=partition, **options))
         self.sent += 1
+        self._check()
         if len(self._unacknowledged) >= _IN_FLIGHT:  # The client's own buffer has no limit.
             self.flush()
 
     def flush(self) -> None:
         self._producer.flush()
-        unacknowledged, self._unacknowledged = self._unacknowledged, []
-        for future in unacknowledged:
-            if future.failed():
+        self._check()
+
+    def _check(self) -> None:
+        while self._unacknowledged and self._unacknowledged[0].is_done:
+            if (future := self._unacknowledged.popleft()).failed():
                 raise future.exception
 
     def __enter__(self) -> Self:
