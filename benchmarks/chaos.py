@@ -18,6 +18,7 @@ from contextlib import ExitStack, suppress
 
 from redis import RedisError
 
+from stream_stlf.exceptions import SnapshotError
 from stream_stlf.service import embedded
 from stream_stlf.service.store.connection import script
 from stream_stlf.settings.meter import MeterSettings
@@ -170,7 +171,7 @@ def run(meters=200, workers=3, faults=36, days=28, seed=0, models=None):
 
         clean = undisturbed(filter(usable, feed), models=models)
         unequal = set(rig.differing(clean))
-        restored = {name: rig.reader.meter(name) for name in clean}
+        restored = {name: _restored(rig, name) for name in clean}
         unequal |= {name for name in clean if not restored[name] or _outputs(restored[name]) != _outputs(clean[name])}
         unusable = Counter((r.key, r.value) for r in feed if r.value is not None and not usable(r))
         letters = Counter((letter.key, letter.value) for letter in rig.letters())
@@ -191,6 +192,11 @@ def run(meters=200, workers=3, faults=36, days=28, seed=0, models=None):
         if not figures["passed"]:
             print("unequal:", sorted(unequal), *(worker.log for worker in rig.workers), sep="\n", file=sys.stderr)
         return figures
+
+
+def _restored(rig, name):
+    with suppress(SnapshotError):
+        return rig.reader.meter(name)
 
 
 def _outputs(meter):

@@ -26,6 +26,7 @@ class Entry(msgspec.Struct, gc=False):
     message: Message | None = None
     refusal: MessageError | None = None
     not_before: float = 0.0
+    failed_once: bool = False
 
     def refuse(self, reason: str, detail: str) -> None:
         self.message, self.refusal = None, MessageError(reason, detail)

@@ -139,7 +139,7 @@ class Partition:
                     break
                 entry.refuse(Reason.UNREADABLE_STATE, self.unreadable[message.meter])
                 continue
-            elif resident.meter.awaits_training(message):
+            elif not resident.prepare_for(message, with_result=entry.failed_once):
                 self._trainers.hurry(resident)
                 self.awaits_others = True
                 break
@@ -233,12 +233,16 @@ class Partition:
         self.unreadable.pop(meter, None)
 
     def _feed(self, resident: Resident, message: Message, entry: Entry) -> str | None:
-        """The outcome, or None if the engine failed: that costs this one message, which becomes a refusal."""
+        """The outcome, or None if the engine failed: that costs at most this message, which becomes a refusal."""
+        untrained = resident.meter.training_due is not None
         try:
             outcome = resident.meter.receive(message)
         except Exception as error:
-            log.exception("meter %r failed on the message at offset %d", message.meter, entry.record.offset)
-            entry.refuse(Reason.ENGINE_ERROR, repr(error))
+            if untrained and not entry.failed_once:
+                entry.failed_once = True  # It may have released a held reading that needs the pending training.
+            else:
+                log.exception("meter %r failed on the message at offset %d", message.meter, entry.record.offset)
+                entry.refuse(Reason.ENGINE_ERROR, repr(error))
         else:
             resident.unsaved.append(message)
             return outcome.value

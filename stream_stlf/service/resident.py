@@ -17,7 +17,7 @@ _JOURNAL_BYTES = 64 * 1024
 
 
 class Resident:
-    __slots__ = ("_journal_bytes", "_published", "_result", "_stored", "meter", "unsaved")
+    __slots__ = ("_journal_bytes", "_published", "_result", "_result_in_use", "_stored", "meter", "unsaved")
 
     def __init__(self, meter: Meter) -> None:
         self.meter = meter
@@ -27,6 +27,7 @@ class Resident:
         self._stored = False
         self._journal_bytes = 0
         self._result: TrainingResult | None = None
+        self._result_in_use = False
 
     @classmethod
     def restore(cls, stored: StoredMeter, settings: MeterSettings) -> "Resident":
@@ -39,17 +40,41 @@ class Resident:
 
     @property
     def snapshot_due(self) -> bool:
-        return self.meter.snapshot_due or not self._stored or self._journal_bytes > _JOURNAL_BYTES
+        return (
+            self.meter.snapshot_due or self._result_in_use or not self._stored or self._journal_bytes > _JOURNAL_BYTES
+        )
 
-    def deliver(self, result: TrainingResult) -> None:
-        self.meter.deliver(result)
+    @property
+    def training_due(self) -> int | None:
+        """The origin of the job whose result is missing."""
+        due = self.meter.training_due
+        return None if self._result and self._result.origin == due else due
+
+    def keep(self, result: TrainingResult) -> None:
         self._result = result
+
+    def prepare_for(self, message: Message, with_result: bool = False) -> bool:
+        """False if the message has to wait for a training.
+
+        Results are not stored, so a journal must replay without one. The meter therefore gets its result only when a
+        message needs it, and is saved by snapshots from then until the result has taken effect.
+        """
+        meter = self.meter
+        if meter.training_due is None or not (with_result or meter.awaits_training(message)):
+            return True
+        if self._result is None or self.training_due is not None:
+            return False
+        meter.deliver(self._result)
+        self._result_in_use = True
+        return True
 
     def change(self) -> Change | None:
         """What brings Redis up to date. The meter counts as saved from here on."""
         if self.snapshot_due:
             change = Change("snapshot", self.meter.id, self.meter.snapshot())
             self._stored, self._journal_bytes = True, 0
+            pipeline = self.meter.pipeline
+            self._result_in_use = pipeline is not None and pipeline.retraining.result is not None
         elif self.unsaved:
             change = Change("append", self.meter.id, journal_entry(self.unsaved))
             self._journal_bytes += len(change.value)
@@ -69,9 +94,7 @@ class Resident:
 
     def roll_back(self, stored: StoredMeter | None) -> None:
         """Undo a message that failed halfway through the engine: restore the meter, and redo what is unsaved."""
-        meter = stored.restore() if stored and self._stored else Meter(self.meter.id, self.meter.settings)
+        self.meter = stored.restore() if stored and self._stored else Meter(self.meter.id, self.meter.settings)
         for message in self.unsaved:
-            if self._result and meter.awaits_training(message):
-                meter.deliver(self._result)
-            meter.receive(message)
-        self.meter = meter
+            self.prepare_for(message, with_result=True)
+            self.meter.receive(message)

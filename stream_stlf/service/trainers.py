@@ -55,7 +55,7 @@ class Trainers:
 
     def request(self, resident: Resident) -> None:
         """Put the meter in line if a training is due."""
-        due = resident.meter.training_due
+        due = resident.training_due
         if due is not None and (resident, due) not in self._running:
             self._waiting[resident] = None
 
@@ -74,13 +74,13 @@ class Trainers:
         while not self._results.empty():
             (resident, due), result = self._results.get()
             self._running.discard((resident, due))
-            if resident.meter.training_due == due:
-                resident.deliver(result)
+            if resident.training_due == due:
+                resident.keep(result)
                 delivered = True
         # One job more than there are trainers keeps them busy between two turns.
         while self._waiting and len(self._running) <= len(self._trainers):
             resident, _ = self._waiting.popitem(last=False)
-            if (next_due := resident.meter.training_due) is not None:
+            if (next_due := resident.training_due) is not None:
                 self._hand_out((resident, next_due))
         return delivered
 

@@ -7,9 +7,12 @@ import signal
 import pytest
 from redis.exceptions import TimeoutError as RedisTimeout
 
+from stream_stlf.codec import encode
+from stream_stlf.messages import Reading
 from stream_stlf.service import embedded, trainers
 from stream_stlf.service.store.connection import script
 from stream_stlf.service.store.ledger import Ledger
+from stream_stlf.settings.values import DAY
 from tests.service.proxy import Proxy
 from tests.service.rig import Rig, grid_records, running, undisturbed, until
 
@@ -196,3 +199,35 @@ def test_a_training_that_keeps_failing_is_given_up_and_the_meter_goes_on(rig, mo
     assert worker.tally.trainer_failures >= 2 * worker.tally.trainings["arima", "failed"]
     assert all(process.poll() is not None for process in started)
     assert len(rig.forecast("feeder-001")["forecast"]) == 168
+
+
+def test_what_is_saved_can_be_restored_at_every_reading_around_a_training(rig):
+    """Results are not stored, so no journal may need one; not even after a wrong stamp has asked for it early."""
+    rig.partitions, feed = 1, grid_records(meters=1, days=25)
+    early = 21 * 24
+    while undisturbed(feed[:early], models=TRAINED)["feeder-001"].training_due is None:
+        early += 12
+    wrong = feed[early]._replace(value=encode(Reading("feeder-001", feed[early].time + 90 * DAY, 5.0)))
+    feed.insert(early, wrong)
+    with rig.worker_thread(TRAINED) as worker:
+        rig.send(feed[:early])
+        until(lambda: worker.tally.trainings)
+        for record in feed[early : early + 30]:
+            rig.send([record])
+            rig.drain()
+            assert rig.reader.meter("feeder-001").origin >= record.time - 3600
+        rig.expect(undisturbed(feed[: early + 30], models=TRAINED))
+
+
+def test_a_held_reading_that_needs_the_training_can_be_confirmed_after_a_restart(rig):
+    rig.partitions, feed = 1, grid_records(meters=1, days=25)
+    due = undisturbed(feed[: 22 * 24 - 1], models=TRAINED)["feeder-001"].training_due
+    at = (due - feed[0].time) // 3600
+    # After a silence, a reading from just past the day of waiting is confirmed by one from just before its end.
+    before, after = [*feed[: at + 2], feed[at + 24]], [feed[at + 22], *feed[at + 25 : at + 30]]
+    for part in (before, after):
+        rig.send(part)
+        with rig.worker_thread(TRAINED):
+            rig.drain()
+    rig.expect(undisturbed(before + after, models=TRAINED))
+    assert rig.letters() == []
