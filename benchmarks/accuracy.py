@@ -54,7 +54,7 @@ def lightgbm_forecasts(frame, per_hour, first, settings, refit_days):
     found = np.full((len(load), len(LEADS)), np.nan)
     for k, lead in enumerate(np.array(LEADS) * per_hour):
         base = load.shift(lead)
-        columns = [local.hour + local.minute / 60, local.weekday, local.dayofyear, base]
+        columns = [local.hour + local.minute / 60, local.day_of_week, local.day_of_year, base]
         columns += [holiday.shift(lag * day, fill_value=False) for lag in (0, 1, 7)]
         columns += [load.shift(lag) - base for lag in (lead + 1, lead + 2)]
         columns += [base.rolling(span, 1).mean() - base for span in (day, 7 * day)]

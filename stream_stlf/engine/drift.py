@@ -1,4 +1,4 @@
-"""Noticing that a meter's errors have risen for good."""
+"""Noticing that a meter has changed."""
 
 import math
 
@@ -6,42 +6,52 @@ import numpy as np
 
 from stream_stlf.state import State, Stateful, expect
 
-_DAYS_KEPT = 56
+_DAYS_KEPT, _MIN_DAYS, _MIN_READINGS = 56, 14, 12
 
 
 class Drift(Stateful):
-    """River's Page-Hinkley test on the logarithm of each day's mean day-ahead error.
+    """River's Page-Hinkley test on two daily series: the size of the day-ahead error, and the week-ahead error's bias.
 
-    The detector is rebuilt each day from the days since the last drift, so the state is plain data.
+    The second sees a shift that the short leads follow too well to show. The detectors are rebuilt each day from the
+    days since the last drift, so the state is plain data.
     """
 
-    _fixed = ("total", "count")
+    _fixed = ("count", "day_ahead", "week_ahead", "bias")
     _varying = ("days",)
 
     def __init__(self) -> None:
-        self.total, self.count = 0.0, 0
-        self.days = np.empty(0, np.float32)
+        self.count, self.day_ahead, self.week_ahead, self.bias = 0, 0.0, 0.0, 0.0
+        self.days = np.empty((0, 3), np.float32)
+        """Each day's mean absolute error a day and a week ahead, and its mean error a week ahead."""
 
-    def add(self, error: float) -> None:
-        if error == error:
-            self.total += abs(error)
+    def add(self, day_ahead: float, week_ahead: float) -> None:
+        if not math.isnan(day_ahead + week_ahead):
             self.count += 1
+            self.day_ahead += abs(day_ahead)
+            self.week_ahead += abs(week_ahead)
+            self.bias += week_ahead
 
     def close_day(self) -> bool:
         """Whether the day that ends shows drift."""
         from river.drift import PageHinkley
 
-        total, count, self.total, self.count = self.total, self.count, 0.0, 0
-        if count < 12 or total == 0.0:
+        count, today = self.count, np.array([[self.day_ahead, self.week_ahead, self.bias]]) / max(self.count, 1)
+        self.count, self.day_ahead, self.week_ahead, self.bias = 0, 0.0, 0.0, 0.0
+        if count < _MIN_READINGS or not today[0, :2].min() > 1e-30:
             return False
-        self.days = np.append(self.days[1 - _DAYS_KEPT :], np.float32(math.log(total / count)))
-        detector = PageHinkley(min_instances=14, delta=0.25, threshold=3.0, alpha=1.0, mode="up")
-        for value in self.days.tolist():
-            detector.update(value)
-        if detector.drift_detected:
-            self.days = self.days[:0]
-        return bool(detector.drift_detected)
+        self.days = np.concatenate([self.days[1 - _DAYS_KEPT :], today], dtype=np.float32)
+        tests = (
+            (PageHinkley(_MIN_DAYS, delta=0.25, threshold=3.0, alpha=1.0, mode="up"), np.log(self.days[:, 0])),
+            (PageHinkley(_MIN_DAYS, delta=0.7, threshold=8.0, alpha=1.0), self.days[:, 2] / self.days[:, 1].mean()),
+        )
+        for detector, series in tests:
+            for value in series.tolist():
+                detector.update(value)
+            if detector.drift_detected:
+                self.days = self.days[:0]
+                return True
+        return False
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        expect(self.days.ndim == 1 and self.days.dtype == np.float32, "drift")
+        expect(self.days.shape[1:] == (3,) and self.days.dtype == np.float32, "drift")

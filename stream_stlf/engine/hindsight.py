@@ -1,17 +1,17 @@
 """Verdicts that take hours or days to reach, and so revise the window: gaps, stuck meters, and changes of level."""
 
-import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stream_stlf.arrays import Doubles
+from stream_stlf.engine.ledger import SHOWN_HOURS
 from stream_stlf.models.window import Flag
 
 if TYPE_CHECKING:
     from stream_stlf.engine.pipeline import Pipeline
 
-_PROVISIONAL_DAYS = 21
+_PROVISIONAL_DAYS = 9
 
 
 def withdraw_first_day_spikes(pipeline: "Pipeline") -> None:
@@ -76,7 +76,10 @@ def review_run(pipeline: "Pipeline") -> None:
 
 
 def review_level(pipeline: "Pipeline") -> None:
-    """Undo a recent change of level if the last day is back at the old one, as after a festival or a repair."""
+    """Undo a recent change of level if the load has crept back to the old one, as after a festival.
+
+    Weather can take it there too, so the day-ahead forecasts must have been surprised by as much.
+    """
     record, window, day = pipeline.record, pipeline.window, pipeline.window.per_day
     since, gain, offset = record.levels[-1]
     lasted = pipeline.step - since
@@ -88,7 +91,12 @@ def review_level(pipeline: "Pipeline") -> None:
     _, old_gain, old_offset = record.levels[-2]
     gain, offset = gain / old_gain, (offset - old_offset) / old_gain
     recent, usual = (float(window.load[end - day : end].mean()) for end in (window.now + 1, window.now + 1 - back))
-    if abs(gain * recent + offset - usual) < abs(recent - usual):
+    way_back = (usual - offset) / gain - usual
+    steps = np.arange(max(pipeline.level_step + day, pipeline.step + 1 - 7 * day), pipeline.step + 1)
+    _, load_gain, load_offset = record.levels[-1]
+    issued = (pipeline.ledger.shown[steps % (7 * day), SHOWN_HOURS.index(24)] - load_offset) / load_gain
+    surprise = float(np.nansum(window.load[window.now - pipeline.step + steps] - issued)) / day
+    if min((recent - usual) * way_back, surprise * way_back) > 0.65 * way_back**2:
         _change_level(pipeline, pipeline.step + 1 - day, 1.0 / gain, -offset / gain)
         record.provisional = False
 
@@ -106,7 +114,7 @@ def _change_level(pipeline: "Pipeline", since: int, gain: float, offset: float) 
     _accept(pipeline, since, gain, offset)
     pipeline.quantiles.profiles *= gain
     pipeline.blend.scales *= gain
-    pipeline.drift.days += math.log(gain)
+    pipeline.drift.days *= gain
     pipeline.level_step = pipeline.step
     pipeline.counts["level_change"] += 1
 

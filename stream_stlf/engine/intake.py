@@ -3,27 +3,24 @@
 import itertools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from stream_stlf.engine.outcome import Outcome
+from stream_stlf.engine.pipeline import Pipeline
+from stream_stlf.engine.repairing import repair
 from stream_stlf.local_calendar import LocalCalendar
 from stream_stlf.messages import WEATHER_VARIABLES
 from stream_stlf.settings.meter import INTERVALS
 from stream_stlf.settings.values import DAY, HOUR, MINUTE, WEEK
 from stream_stlf.state import State, Stateful, expect
 
-if TYPE_CHECKING:
-    from stream_stlf.engine.pipeline import Pipeline
-
 Sample = tuple[float, ...]
 """A reading's load, then its weather."""
 
-Start = Callable[[int, int, int], "Pipeline"]
+Start = Callable[[int, int, int], Pipeline]
 """Begins the meter afresh, given its interval, its phase and its first step."""
 
-TRUSTED_GAP = 2 * HOUR
-"""A reading that leaves a longer gap behind it is held until the next one agrees."""
-
+_NEAR = 3 * HOUR
+_WITNESSES_TO_RESTART = 8
 _OPENING, _MAX_HELD, _KEPT_INTERVALS, _KEPT_SAMPLES = 48, 16, 96, 2048
 _DIRECTION = 1 + WEATHER_VARIABLES.index("wind_direction")
 
@@ -107,7 +104,8 @@ class Intake(Stateful):
 
     def _route(self, stamp: int, sample: Sample, start: Start) -> Outcome:
         assert self.pipeline
-        if stamp - self.newest > TRUSTED_GAP + self.pipeline.clock.interval + 3 * MINUTE:
+        # One missing interval is let through, so that a meter that drops a reading now and then stays up to date.
+        if stamp - self.newest > 2 * max(self.pipeline.clock.interval, min(self.cadence, HOUR)) + 3 * MINUTE:
             return self._hold(stamp, sample, start)
         if stamp > self.newest:
             self.candidate = -1
@@ -119,7 +117,7 @@ class Intake(Stateful):
         if _same(self.held.get(stamp), sample):
             return Outcome.DUPLICATE
         other = self.candidate
-        if other in self.held and 0 < abs(stamp - other) <= DAY:
+        if other in self.held and 0 < abs(stamp - other) <= DAY and self._may_jump_to(stamp):
             # Two readings in a row agree that time has moved on at least to the earlier of them.
             self.held[stamp] = sample
             earlier, later = sorted((stamp, other))
@@ -133,6 +131,13 @@ class Intake(Stateful):
         if len(self.held) > _MAX_HELD:
             del self.held[next(iter(self.held))]
         return Outcome.HELD
+
+    def _may_jump_to(self, stamp: int) -> bool:
+        """A jump past the whole window costs the meter its history, so two readings are too few to vouch for it."""
+        assert self.pipeline
+        if stamp - self.newest < self.pipeline.window.days * DAY:
+            return True
+        return sum(abs(stamp - each) <= DAY for each in self.held) + 1 >= _WITNESSES_TO_RESTART
 
     def _release(self, stamp: int, start: Start) -> None:
         """Time has reached `stamp`, whose own reading replaces a held one. Earlier held readings were only early."""
@@ -178,7 +183,7 @@ class Intake(Stateful):
         if not pipeline.holds(step):
             return Outcome.EXPIRED
         if self.cadence >= pipeline.clock.interval and step not in self.samples:
-            return pipeline.repair(step, sample[0], sample[1:])
+            return repair(pipeline, step, sample[0], sample[1:])
         if step not in self.samples and pipeline.record.value(step) is not None:
             # The interval's other samples are gone, so its mean cannot be worked out again.
             return Outcome.EXPIRED
@@ -189,15 +194,18 @@ class Intake(Stateful):
         samples[stamp] = sample
         mean = _mean(samples)
         self._forget()
-        outcome = pipeline.repair(step, mean[0], mean[1:])
+        outcome = repair(pipeline, step, mean[0], mean[1:])
         return Outcome.LATE if known is None else outcome
 
     def _track_cadence(self, stamp: int) -> None:
         """Follow a meter that changes its pace, once two spacings in a row agree. A slower pace may only be gaps."""
         assert self.pipeline
         spacing, interval = stamp - self.newest, self.pipeline.clock.interval
+        full = interval - interval // 5
         if spacing != self.cadence and spacing == self.last_spacing and spacing <= interval:
-            self.cadence = interval if spacing >= interval - interval // 5 else spacing
+            self.cadence = interval if spacing >= full else spacing
+        elif self.cadence >= interval and 0 < self.last_spacing < full // 2 > spacing:
+            self.cadence = min(spacing, self.last_spacing)
         self.newest, self.last_spacing = stamp, spacing
 
     def _forget(self) -> None:
@@ -219,7 +227,7 @@ def _first_run(stamps: list[int]) -> list[int]:
             runs.append([])
         runs[-1].append(later)
     run = max(runs, key=len)
-    near = TRUSTED_GAP + HOUR if len(run) < 4 else DAY
+    near = _NEAR if len(run) < 4 else DAY
     return run if any(later - earlier <= near for earlier, later in itertools.pairwise(run)) else []
 
 

@@ -54,6 +54,10 @@ class Members(Stateful):
         for model in self.models:
             model.repair(window, position)
 
+    def fill(self, window: Window, position: int) -> None:
+        for model in self.models:
+            model.fill(window, position)
+
     def adopt(self, promoted: Mapping[str, Parameters], window: Window) -> None:
         for name, model in self.trained().items():
             if name in promoted:

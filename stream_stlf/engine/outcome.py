@@ -8,7 +8,7 @@ class Outcome(StrEnum):
     FLAGGED = "flagged"
     """A spike, a dropout or a stuck meter: kept and scored, but not learned."""
     HELD = "held"
-    """Stamped hours ahead of the meter. It is used once a second reading confirms the jump."""
+    """Stamped ahead of the meter, past a gap. It is used once a second reading confirms the jump."""
     DUPLICATE = "duplicate"
     LATE = "late"
     CORRECTED = "corrected"

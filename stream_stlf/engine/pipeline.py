@@ -18,10 +18,10 @@ from stream_stlf.engine.quantiles import Quantiles
 from stream_stlf.engine.record import Record
 from stream_stlf.engine.retraining import Retraining, stagger
 from stream_stlf.engine.scores import Scores
-from stream_stlf.engine.weather import Outlook, WeatherForecasts, possible
+from stream_stlf.engine.weather import Outlook, WeatherForecasts
 from stream_stlf.messages import NO_WEATHER, Weather
 from stream_stlf.models.naive import repeat_last_season
-from stream_stlf.models.window import WEATHER_UNITS, Flag, Window
+from stream_stlf.models.window import Flag, Window
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.settings.values import DAY, seconds
 from stream_stlf.state import State, Stateful, expect
@@ -111,38 +111,6 @@ class Pipeline(Stateful):
         members = self.refresh()
         self.ledger.issue(step, members, self.forecast, self.bands())
         return Outcome.FLAGGED if flag else Outcome.ACCEPTED
-
-    def repair(self, step: int, load: float, weather: Weather) -> Outcome:
-        """Take a reading of the origin or an earlier step. It serves later lags and retraining, and is not scored."""
-        record, window = self.record, self.window
-        if not self.holds(step):
-            return Outcome.EXPIRED
-        position, repeated = record.position(step), self.clock.is_repeat(step)
-        gain, offset = record.level_at(step)
-        value, known = (load - offset) / gain, record.value(step)
-        observed = {
-            name: round(reported / WEATHER_UNITS[name])
-            for name, reported in ({} if repeated else possible(weather)).items()
-            if name in window.weather
-            and abs(reported / WEATHER_UNITS[name] - window.weather[name].item(position)) > 0.51
-        }
-        # A value that a change of level has converted can differ from a fresh conversion in its last bit.
-        same = known is not None and math.isclose(
-            np.float32(value), known, rel_tol=0 if gain == 1 and not offset else 1e-6
-        )
-        if same and not observed:
-            return Outcome.DUPLICATE
-        self.retraining.before_revising(position)
-        for name, stored in observed.items():
-            window.weather[name][position] = stored
-            window.revision += 1
-        if not same:
-            flag = self.cleaner.judge_late(value, -offset / gain)
-            record.set_aside(step, value if flag or repeated else None)
-            if not repeated:
-                self.revise(position, float(window.load[position]) if flag else value, flag)
-        self.refresh()
-        return Outcome.LATE if known is None else Outcome.CORRECTED
 
     def revise(self, position: int, value: float, flag: Flag) -> None:
         self.retraining.before_revising(position)
@@ -248,8 +216,9 @@ class Pipeline(Stateful):
         self.blend.learn(due, load, longest)
         if flag <= Flag.SPIKE:
             self.quantiles.learn(due, load, index, longest)
-        if longest >= self.clock.per_day:
-            self.drift.add(load - due.item(self._day_ahead, len(self.members.names)))
+        if longest >= self.clock.horizon:
+            blend, week_ahead = len(self.members.names), len(self.blend.anchors) - 1
+            self.drift.add(load - due.item(self._day_ahead, blend), load - due.item(week_ahead, blend))
 
     def _append(self, value: float, flag: Flag, weather: Weather) -> bool:
         """Move the window to `step`. False in the repeated hour, whose local times the window already has."""
@@ -298,8 +267,6 @@ class Pipeline(Stateful):
             if self.drift.close_day():
                 self.counts["drift"] += 1
                 self.retraining.bring_forward(self.step)
-                for model in self.members.models:
-                    model.drifted()
             self.wants_snapshot = True
 
     def _promote(self) -> None:

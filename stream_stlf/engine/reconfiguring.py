@@ -41,6 +41,7 @@ def carry_over(old: Pipeline, new: Pipeline) -> None:
         else:
             changed |= 1 << row
     members.rebuild(new.window, changed)
+    new.retraining.keep_period(new.step)
     if changed or not members.trained():
         new.retraining.restart(new.step)
 

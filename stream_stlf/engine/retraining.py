@@ -56,6 +56,11 @@ class Retraining(Stateful):
     def finish(self) -> None:
         self.pending, self.overwritten, self.result = False, {}, None
 
+    def keep_period(self, step: int) -> None:
+        """The period may have been shortened."""
+        if self.next > step + self._period + _MIN_DAYS_APART * self._window.per_day:
+            self.bring_forward(step)
+
     def restart(self, step: int) -> None:
         """The members have changed: drop a pending job, and train at once if there is history enough."""
         self.finish()

@@ -1,6 +1,7 @@
 """The weather that a meter expects: forecasts where they reach, and else its recent climate."""
 
 import math
+from collections.abc import Collection
 
 import numpy as np
 
@@ -102,6 +103,13 @@ class Outlook(Stateful):
         """A new forecast has come."""
         self._update(step, {}, False)
         self._window.revision += 1
+
+    def fill(self, position: int, observed: Collection[str]) -> None:
+        """These variables were observed at an earlier position, where the window had only an estimate."""
+        for name in observed:
+            climate, slot = self.climates[name], position % self._window.per_day
+            value = self._window.weather[name].item(position) * WEATHER_UNITS[name]
+            climate[slot] += (value - climate[slot]) / min(1 + self._window.age // self._window.per_day, _PROFILE_DAYS)
 
     def restore(self, state: State) -> None:
         super().restore(state)

@@ -40,8 +40,8 @@ class Model(Stateful, ABC):
     def repair(self, window: Window, position: int) -> None:
         """The window's value at `position` has been replaced. Lags that are read from the window need nothing."""
 
-    def drifted(self) -> None:
-        """The meter's errors have risen for good."""
+    def fill(self, window: Window, position: int) -> None:
+        """After `repair`: a late reading has replaced a bridged value, from which nothing was learned."""
 
     def catch_up(self, window: Window) -> None:
         """Learn the whole window, as a new model."""

@@ -37,6 +37,12 @@ class Burg(Model):
             self.history_days, self._max_order, self._season, self.ahead, self.residuals,
         )  # fmt: skip
 
+    def fill(self, window: Window, position: int) -> None:
+        if window.now - position < self.per_day:
+            residuals = self.residuals.copy()
+            self.learn(window.until(position))
+            self.residuals = residuals
+
     def forecast(self, window: Window, out: Singles) -> bool:
         return unroll_slots(self.ahead, self.residuals, self._corrected, window.now, out)
 

@@ -1,5 +1,7 @@
 """An adaptive regression for each local time of day, on calendar, weather and recent load."""
 
+import math
+
 import numpy as np
 
 from stream_stlf.arrays import Doubles, Flags, Integers, Singles
@@ -17,9 +19,10 @@ _CALENDAR_ONLY = features.CALENDAR_TERMS
 _WITH_TEMPERATURE = _CALENDAR_ONLY + features.TEMPERATURE_TERMS
 _WITH_ALL_WEATHER = _WITH_TEMPERATURE + features.OTHER_WEATHER_TERMS
 
-_CORRECTED_AFTER_DAYS = 3
+_CORRECTED_AFTER_DAYS = 7
 _READY_FROM_DAY = 8
-_WANDER, _WANDER_ON_DRIFT, _DRIFT_DAYS = 0.002, 0.1, 7
+_FILLED_DAYS = 7
+_WANDER = 0.003
 
 
 class Regression(Model):
@@ -33,7 +36,7 @@ class Regression(Model):
     history_days = PAST_DAYS + 2
     _fixed = (
         *("moments", "targets", "coefficients", "plain", "scales", "smoothed"),
-        *("summary", "before", "pending", "fits", "centre", "seen", "unsettled"),
+        *("summary", "before", "pending", "fits", "centre", "seen"),
     )
 
     def __init__(self, per_day: int, settings: MeterSettings) -> None:
@@ -56,7 +59,6 @@ class Regression(Model):
         )
         self.centre = 0.0
         self.seen = 0
-        self.unsettled = 0
         # Learning needs the forecast too, so it is kept for as long as the window stays as it was.
         self._issued: tuple[int, int, Singles] | None = None
 
@@ -67,14 +69,11 @@ class Regression(Model):
         if window.weather and len(self.coefficients) < _WITH_ALL_WEATHER:
             self._admit(window, weather)
         self.seen += 1
-        self.unsettled = max(self.unsettled - 1, 0)
         table = calendar_table(window.calendar, index // self.per_day)
-        _learn(
-            window.load, window.flags, weather, now, index, table,
-            self.centre, self.seen, self._options.forgetting, _WANDER_ON_DRIFT if self.unsettled else _WANDER,
-            self._penalties, self.moments, self.targets, self.coefficients, self.plain, self.scales, self.smoothed,
-            self.summary, self.before, self._anchors, self.pending, self.fits,
-        )  # fmt: skip
+        smooth(weather[0], now, index, self.smoothed)
+        self._learn_slot(window, weather, table, self.seen, self.summary, self.before)
+        load = math.nan if window.flags[now] else window.load.item(now) - self.centre
+        correction.settle(index, load, self.per_day, self._anchors, self.pending, self.fits)
         if self.seen > _CORRECTED_AFTER_DAYS * self.per_day and now >= PAST_DAYS * self.per_day:
             self._issued = index, window.revision, self._issue(window, weather, table, remembered=True)
 
@@ -88,8 +87,14 @@ class Regression(Model):
             out[:] = self._issue(window, _weather(window), table, remembered=False)
         return True
 
-    def drifted(self) -> None:
-        self.unsettled = _DRIFT_DAYS * self.per_day
+    def fill(self, window: Window, position: int) -> None:
+        """Or a feed that is always out of order would leave most times of day untrained."""
+        age = window.now - position
+        if age < _FILLED_DAYS * self.per_day:
+            then = window.until(position)
+            table = calendar_table(window.calendar, then.index // self.per_day)
+            summary = self.summary if age < self.per_day else self.summary.copy()
+            self._learn_slot(then, _weather(window), table, max(self.seen - age, 1), summary, self.before.copy())
 
     def restore(self, state: State) -> None:
         terms = len(state["coefficients"])
@@ -97,6 +102,17 @@ class Regression(Model):
         self._grow(terms)
         super().restore(state)
         expect(self.seen >= 0, "regression")
+
+    def _learn_slot(
+        self, window: Window, weather: Weather, table: Singles, seen: int, summary: Singles, before: Singles
+    ) -> None:
+        if window.now >= PAST_DAYS * self.per_day:
+            _learn_slot(
+                window.load, window.flags, weather, window.now, window.index, table,
+                self.centre, seen, self._options.forgetting, _WANDER,
+                self._penalties, self.moments, self.targets, self.coefficients, self.plain, self.scales, self.smoothed,
+                summary, before,
+            )  # fmt: skip
 
     def _issue(self, window: Window, weather: Weather, table: Singles, remembered: bool) -> Singles:
         out = np.empty(window.horizon, np.float32)
@@ -133,18 +149,14 @@ def _weather(window: Window) -> Weather:
 
 
 @kernel
-def _learn(
+def _learn_slot(
     load: Singles, flags: Flags, weather: Weather, now: int, index: int, table: Singles,
     centre: float, seen: int, forgetting: float, wander: float,
     penalties: Doubles, moments: Singles, targets: Singles, coefficients: Singles, plain: Singles,
     scales: Doubles, smoothed: Singles, summary: Singles, before: Singles,
-    anchors: Integers, pending: Singles, fits: Singles,
 ) -> None:  # fmt: skip
     terms, per_day = coefficients.shape
     slot, days = now % per_day, (seen - 1) // per_day + 1
-    smooth(weather[0], now, index, smoothed)
-    if now < PAST_DAYS * per_day:
-        return
     design = slot_design(weather, now, index, table, smoothed, terms)
     loads, residuals, effects = np.empty(PAST_DAYS + 1), np.empty(PAST_DAYS + 1), np.zeros(PAST_DAYS + 1)
     for day in range(PAST_DAYS + 1):
@@ -171,7 +183,6 @@ def _learn(
         if terms > len(plain):
             effects[day] = fitted - dot(own_plain, design[day])
     correction.summarise(loads, residuals, effects, table, min(days, PAST_DAYS + 1), summary[:, slot])
-    correction.settle(index, np.nan if flags[now] else loads[PAST_DAYS], per_day, anchors, pending, fits)
 
 
 @kernel
@@ -182,7 +193,7 @@ def _forecast(
 ) -> None:  # fmt: skip
     stage = baseline(weather, now, index, table, smoothed, coefficients, plain, len(out))
     origin = correction.origin_terms(load, centre, now, table, summary, before)
-    target = correction.target_terms(stage, now, table, summary, before)
+    target = correction.target_terms(stage, load, centre, now, table, summary, before)
     ahead = stage[0]
     if remembered and not (flags[now] or flags[now - 1] or flags[now - 2]):
         correction.remember(index, ahead, origin, target, anchors, pending)

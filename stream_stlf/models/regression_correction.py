@@ -20,7 +20,7 @@ WORKDAY_RESIDUAL, OFFDAY_RESIDUAL, WORKDAY_LOAD, OFFDAY_LOAD = range(4)
 MEAN_RESIDUAL, MEAN_EFFECT, BASELINE, EFFECT, AGED = range(4, 9)
 SUMMARIES = AGED + 7
 
-ORIGIN_TERMS, TARGET_TERMS = 12, 8
+ORIGIN_TERMS, TARGET_TERMS = 12, 9
 TERMS = ORIGIN_TERMS + TARGET_TERMS
 PACKED = TERMS * (TERMS + 1) // 2
 # A group's row in `fits`: its moments, targets, coefficients and error scale.
@@ -31,7 +31,7 @@ LEAD, GROUPS, STRIDE, FIRST_FIT, FIRST_PENDING, PENDING = range(6)
 
 _FORGETTING = 0.997
 _RIDGE = 8.0
-_POOLING = 0.2
+_POOLING = 0.25
 _HUBER = 1.5
 
 
@@ -102,7 +102,9 @@ def origin_terms(load: Singles, centre: float, now: int, table: Singles, summary
 
 
 @kernel
-def target_terms(baseline: Singles, now: int, table: Singles, summary: Singles, before: Singles) -> Singles:
+def target_terms(
+    baseline: Singles, load: Singles, centre: float, now: int, table: Singles, summary: Singles, before: Singles
+) -> Singles:
     """For every lead, what is known of the target's time of day. A row for each term."""
     per_day, horizon = summary.shape[1], baseline.shape[1]
     slot = now % per_day
@@ -130,6 +132,11 @@ def target_terms(baseline: Singles, now: int, table: Singles, summary: Singles, 
             for t in range(len(late)):
                 age = slot - late_slot - t
                 late[t] += moved * np.float32(age + per_day if age < 0 else age)
+    for start in range(0, horizon, 7 * per_day):
+        values, last_week = terms[8, start : start + 7 * per_day], load[now + 1 - 7 * per_day :]
+        ahead_of_it = baseline[0, start:]
+        for t in range(len(values)):
+            values[t] = ahead_of_it[t] - (last_week[t] - np.float32(centre))
     for days in range(8):
         values = terms[5, days * per_day : (days + 1) * per_day]
         same_weekday, split = summary[AGED + (6 - days) % 7], (slot + 1) % per_day
@@ -170,7 +177,7 @@ def settle(index: int, load: float, per_day: int, anchors: Integers, pending: Si
         if (issued + 1) % span == 0:
             own = fits[anchor[FIRST_FIT] : anchor[FIRST_FIT] + anchor[GROUPS] + 1]
             # Errors that are days ahead overlap, and so hold less evidence than their count suggests.
-            _refit(fit, own, _RIDGE * (1.0 + 0.5 * (anchor[LEAD] / per_day) ** 2), (issued + 1) % per_day == 0)
+            _refit(fit, own, _RIDGE * (1.0 + 0.15 * (anchor[LEAD] / per_day) ** 2), (issued + 1) % per_day == 0)
 
 
 @inlined

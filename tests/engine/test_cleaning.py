@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from stream_stlf.engine.fleet import run_history
+from stream_stlf.history import History
 from stream_stlf.settings.meter import MeterSettings
 from tests.engine.meters import UNTRAINED, issued, published, wape, with_load
 from tests.synthetic import START, history
@@ -101,6 +102,14 @@ def test_a_lasting_change_of_level_is_accepted_within_two_days(gain, offset):
     assert {meter.receive(each) for each in list(source.readings())[AT - 20 : AT + 60]} == {"duplicate"}
 
 
+def test_weather_does_not_undo_a_real_change_of_level():
+    load, temperature = SOURCE.load.copy(), SOURCE.weather["temperature"].copy()
+    cold = np.clip(np.arange(len(load)) - AT - 72, 0, 48) / 4
+    load = np.where(np.arange(len(load)) >= AT, 0.8, 1) * (load + 1.5 * cold)
+    result = issued(History("m", SOURCE.stamps, load, {"temperature": temperature - cold}), weather="perfect")
+    assert result.counts["level_change"] == 1
+
+
 def test_a_change_of_level_that_fades_away_is_undone():
     dip = np.concatenate([np.full(60, 0.6), np.linspace(0.6, 1, 72)])
     result = issued(changed(slice(AT, AT + len(dip)), dip * SOURCE.load[AT : AT + len(dip)]), weather="perfect")
@@ -123,6 +132,36 @@ def test_a_real_pattern_that_looks_like_a_fault_is_not_refused_for_ever(since, d
     rows = (hour >= since * 24) & np.isin(hour // 24 % 7, days) & np.isin(hour % 24, hours)
     meter = meter_after(changed(rows, load * SOURCE.load[rows] / 110), len(hour))
     assert not any(meter.history()["flags"])
+
+
+@pytest.mark.parametrize("hours", [3, 16])
+@pytest.mark.parametrize("regular", [True, False])
+def test_a_load_that_wakes_from_standby_is_accepted(hours, regular):
+    hour, rng = np.arange(len(SOURCE.load)), np.random.default_rng(0)
+    starts = np.repeat(np.full(90, 2) if regular else np.where(rng.random(90) < 0.3, rng.integers(0, 8, 90), 99), 24)
+    on = (hour > 20 * 24) & (starts <= hour % 24) & (hour % 24 < starts + hours)
+    window = meter_after(changed(hour, np.where(on, 50, 0.1) * SOURCE.load / 100), len(hour)).pipeline.window
+    assert np.mean(window.flags[window.span][on & (hour > 60 * 24)] == 0) > 0.9
+
+
+@pytest.mark.parametrize("idle", [0.0, 3.0])
+def test_a_plant_that_often_stands_idle_for_days_is_believed(idle):
+    stopped = np.arange(len(SOURCE.load)) // 24 % 21 >= 10
+    result = issued(changed(stopped, idle))
+    later = result.stamps >= START + 42 * DAY
+    assert np.median(np.abs(result.forecasts[later & stopped, 0, -1] - idle)) < 5
+
+
+def test_lighting_whose_timer_moves_is_not_stuck():
+    hour = np.arange(len(SOURCE.load))
+    lit = (hour % 24 >= 17 + hour // (24 * 20)) | (hour % 24 < 8 - hour // (24 * 20))
+    assert issued(changed(hour, np.where(lit, 40.0, 1.0))).counts["stuck"] == 0
+
+
+@pytest.mark.parametrize(("rows", "values"), [([30, 31], [np.nan, 4e9]), ([30, 31], 1e4), (range(3, 9), 1e4)])
+def test_spikes_in_a_row_or_after_a_gap_do_not_poison_a_young_meter(rows, values):
+    since = START + 14 * DAY
+    assert (wape(issued(changed(list(rows), values), weather="perfect"), since) < 1.1 * wape(clean(), since)).all()
 
 
 def test_a_dead_meter_is_forecast_dead_after_two_days_and_comes_back_unharmed():

@@ -106,12 +106,32 @@ def test_a_reading_older_than_the_window_is_counted_as_expired():
 
 
 @pytest.mark.parametrize("at", [0, 1, 2, 30, 100])
-@pytest.mark.parametrize("shift", [-START, 5 * HOUR, 20 * HOUR, 30 * DAY, 50 * 365 * DAY])
+@pytest.mark.parametrize("shift", [-START, 3 * HOUR, 5 * HOUR, 20 * HOUR, 30 * DAY, 50 * 365 * DAY])
 def test_no_lone_wrong_stamp_makes_the_good_ones_late(at, shift):
     feed, meter = list(readings(6)), Meter("m", MeterSettings(models=("naive",)))
     outcomes = [meter.receive(each) for each in [*feed[:at], Reading("m", feed[at].stamp + shift, 77.0), *feed[at:]]]
     assert set(outcomes[at + 1 :]) == {Outcome.ACCEPTED}
     assert meter.forecast_json() == fed(feed, models="naive").forecast_json()
+
+
+def test_a_few_stamps_in_the_wrong_year_do_not_cost_the_meter_its_history():
+    feed = readings(6)
+    wrong = [replace(each, stamp=each.stamp + 366 * DAY) for each in feed[100:104]]
+    assert fed([*feed[:100], *wrong, *feed[100:]]).forecast_json() == fed(feed).forecast_json()
+
+
+def test_daily_batches_that_come_newest_first_still_train_every_time_of_day():
+    feed = readings(67)
+    backwards = [each for day in range(60) for each in reversed(feed[24 * day : 24 * day + 24])]
+    truth = [each.load for each in feed[60 * 24 :]]
+    ours, last_week = (published(fed(backwards, models=models))["forecast"] for models in ("regression", "naive"))
+    assert np.abs(np.subtract(ours, truth)).mean() < np.abs(np.subtract(last_week, truth)).mean()
+
+
+def test_a_meter_that_turns_to_irregular_fast_samples_is_not_late():
+    stamps = START + 3 * DAY + np.random.default_rng(0).integers(200, 400, 288).cumsum()
+    meter = fed(readings(3))
+    assert [meter.receive(Reading("m", stamp, 100.0)) for stamp in stamps.tolist()].count(Outcome.LATE) < 30
 
 
 def test_a_reading_that_comes_hours_early_is_used_when_its_time_comes():
@@ -124,8 +144,9 @@ def test_a_reading_that_comes_hours_early_is_used_when_its_time_comes():
 def test_a_meter_that_is_really_silent_resumes(days):
     before, after = readings(20), readings(3, start=START + (20 + days) * DAY)
     meter = fed(before)
-    assert [meter.receive(each) for each in after[:2]] == [Outcome.HELD, Outcome.ACCEPTED]
-    fed(after[2:], meter)
+    held = 1 if days == 30 else 7
+    assert [meter.receive(each) for each in after[: held + 1]] == [Outcome.HELD] * held + [Outcome.ACCEPTED]
+    fed(after[held + 1 :], meter)
     assert meter.origin == after[-1].stamp
     assert {each.stamp for each in after} <= loads(meter).keys()
     assert 50 < min(published(meter)["forecast"]) < max(published(meter)["forecast"]) < 180
