@@ -82,7 +82,7 @@ class _Packer:
 
     def pack(self, name: str | bytes, *arguments: Any) -> list[bytes]:
         words = [*name.split(), *arguments]
-        pieces, parts, size = [], [b"*%d\r\n" % len(words)], 0
+        pieces, parts, size = list[bytes](), [b"*%d\r\n" % len(words)], 0
         for word in words:
             value = word if isinstance(word, bytes) else str(word).encode()
             parts.append(b"$%d\r\n" % len(value))
