@@ -1,12 +1,21 @@
 """Noticing that a meter has changed."""
 
+import functools
+import importlib
 import math
+import threading
 
 import numpy as np
 
 from stream_stlf.state import State, Stateful, expect
 
 _DAYS_KEPT, _MIN_DAYS, _MIN_READINGS = 56, 14, 12
+
+
+@functools.cache
+def preload_detector() -> None:
+    """River takes a second to import. A worker does that when it is first idle, not in its first burst."""
+    threading.Thread(target=importlib.import_module, args=("river.drift",), name="preload").start()
 
 
 class Drift(Stateful):
@@ -33,13 +42,15 @@ class Drift(Stateful):
 
     def close_day(self) -> bool:
         """Whether the day that ends shows drift."""
-        from river.drift import PageHinkley
-
         count, today = self.count, np.array([[self.day_ahead, self.week_ahead, self.bias]]) / max(self.count, 1)
         self.count, self.day_ahead, self.week_ahead, self.bias = 0, 0.0, 0.0, 0.0
         if count < _MIN_READINGS or not today[0, :2].min() > 1e-30:
             return False
         self.days = np.concatenate([self.days[1 - _DAYS_KEPT :], today], dtype=np.float32)
+        if len(self.days) < _MIN_DAYS:
+            return False
+        from river.drift import PageHinkley
+
         tests = (
             (PageHinkley(_MIN_DAYS, delta=0.25, threshold=3.0, alpha=1.0, mode="up"), np.log(self.days[:, 0])),
             (PageHinkley(_MIN_DAYS, delta=0.7, threshold=8.0, alpha=1.0), self.days[:, 2] / self.days[:, 1].mean()),

@@ -29,13 +29,9 @@ def daily_peaks(pipeline: Pipeline) -> list[dict[str, Any]]:
     """The highest forecast of each local day in the horizon. The first and last days are mostly not `complete`."""
     clock, step, forecast = pipeline.clock, pipeline.step, pipeline.forecast
     days = _peaks(forecast, clock.index(step), clock.per_day, *clock.next_change(step)).tolist()
+    start, interval = clock.stamp(step + 1), clock.interval
     return [
-        {
-            "date": _date(day),
-            "timestamp": _stamp(clock.stamp(step + 1 + at)),
-            "load": forecast[at],
-            "complete": whole > 0,
-        }
+        {"date": _date(day), "timestamp": _stamp(start + at * interval), "load": forecast[at], "complete": whole > 0}
         for day, at, whole in days
     ]
 

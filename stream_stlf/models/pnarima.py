@@ -228,17 +228,17 @@ def _recur(hidden: Doubles, output: Doubles, lags: Integers, sums: Doubles, w: D
         _step_through(totals[:count], gains, lags[:short], float(output[neurons]), w, past + start)
 
 
-@inlined
+@kernel
 def _step_through(totals: Singles, gains: Singles, lags: Integers, bias: float, w: Doubles, start: int) -> None:
+    """`gains` has a row for each lag, then the output weights. A lag of one stays in a register."""
+    has_first = len(lags) > 0 and lags[0] == 1
+    first = gains[0] if has_first else np.zeros(gains.shape[1], np.float32)
+    output, last = gains[len(lags)], np.float32(w[start - 1])
     for t in range(len(totals)):
+        total = totals[t]
+        for i in range(int(has_first), len(lags)):
+            add_scaled(total, np.float32(w[np.uint64(start + t - lags[i])]), gains[i])
         predicted = np.float32(bias)
-        for lane in range(0, totals.shape[1], _LANES):
-            total = totals[t, lane:]
-            for i in range(len(lags) - 1, -1, -1):
-                gain, lagged = gains[i, lane:], np.float32(w[np.uint64(start + t - lags[i])])
-                for j in range(_LANES):
-                    total[j] += gain[j] * lagged
-            gain = gains[len(lags), lane:]
-            for j in range(_LANES):
-                predicted += gain[j] * single_tanh(total[j])
-        w[start + t] = predicted
+        for j in range(len(total)):
+            predicted += output[j] * single_tanh(total[j] + first[j] * last)
+        w[start + t] = last = predicted

@@ -44,6 +44,7 @@ class Regression(Model):
         self.options = self._options = settings.regression
         self._anchors = correction.anchors(per_day)
         last = self._anchors[-1]
+        self.seen = 0
         self.moments = self.targets = np.zeros((per_day, 0), np.float32)
         self.coefficients = np.zeros((0, per_day), np.float32)
         self._grow(_CALENDAR_ONLY)
@@ -58,7 +59,6 @@ class Regression(Model):
             (last[correction.FIRST_FIT] + last[correction.GROUPS] + 1, correction.FIT_SIZE), np.float32
         )
         self.centre = 0.0
-        self.seen = 0
         # Learning needs the forecast too, so it is kept for as long as the window stays as it was.
         self._issued: tuple[int, int, Singles] | None = None
 
@@ -138,7 +138,8 @@ class Regression(Model):
         shapes = {"moments": (self.per_day, terms * (terms + 1) // 2), "targets": (self.per_day, terms)}
         for name, shape in (shapes | {"coefficients": (terms, self.per_day)}).items():
             old, new = getattr(self, name), np.zeros(shape, np.float32)
-            new[: old.shape[0], : old.shape[1]] = old
+            if self.seen:
+                new[: old.shape[0], : old.shape[1]] = old
             setattr(self, name, new)
         self._penalties = features.penalties(terms, self._options.ridge)
 

@@ -1,5 +1,6 @@
 """A worker with its HTTP server, its log, and a clean stop on a signal."""
 
+import gc
 import logging
 import signal
 import sys
@@ -36,6 +37,7 @@ def prepared(
         server.metrics = WorkerMetrics(worker).text
         log.info("serving HTTP on %s", server.url)
         warm_up(fleet)
+        gc.freeze()  # or every full collection would walk all that the libraries have loaded
         server.health, server.readiness = worker.health, worker.readiness
         yield worker, server
 

@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from redis.exceptions import ResponseError
 
+from stream_stlf.engine.drift import preload_detector
 from stream_stlf.exceptions import SettingsError
 from stream_stlf.models.base import TrainedModel
 from stream_stlf.models.registry import model_class
@@ -78,6 +79,8 @@ class Worker:
                     self.feed.set_full(number, holding.partition.backlog.full)
                 self.feed.commit(self._offsets())
                 self._note_progress()
+                if not busy and self.readiness() is None:
+                    preload_detector()
                 wait = 0 if busy else _BLOCKED_WAIT if self._blocked() else _IDLE_WAIT
             if self.redis.problem is None:
                 self.redis.attempt(self._save_all)
