@@ -25,7 +25,7 @@ from stream_stlf.models.window import Flag, Window
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.settings.simulation import GridSettings
 from stream_stlf.simulators.grid import synthetic_grid
-from stream_stlf.training.jobs import fit
+from stream_stlf.training.jobs import fit, run_job
 
 DAY, WEEK = 48, 336
 STLF = [sys.executable, "-m", "stream_stlf"]
@@ -110,6 +110,18 @@ def engine(days=120, meters=1, published=False):
             meter.errors_json()
 
     return _microseconds(step, work, min(steps, 30))
+
+
+def training_seconds():
+    """The median job of a default meter's first year."""
+    meter, times = Meter("trained", MeterSettings()), []
+    for reading in _readings()[: 365 * DAY]:
+        if meter.awaits_training(reading):
+            result = run_job(meter.training_job())
+            times.append(result.seconds)
+            meter.deliver(result)
+        meter.receive(reading)
+    return float(np.median(times))
 
 
 def memory_by_year():

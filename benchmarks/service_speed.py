@@ -103,6 +103,7 @@ def takeover(meters=1000, models=DEFAULT_MODELS):
         assert heir.metric("stlf_meters") == meters
         rig.group = "nothing"
         empty = rig.worker("--topic", "nothing", models=models).wait_ready()
+        time.sleep(3)  # An idle worker imports its drift detector, which is no meter's memory.
         return {
             "takeover_s": heir.metric("stlf_partition_load_seconds_sum"),
             "redis_kb": in_redis / meters / 1024,

@@ -1,6 +1,6 @@
 """The table of docs/performance.md: `python -m benchmarks.speed [engine] [scale] [backtest] [service] [burst]`.
 
-All parts by default, which takes about ten minutes and 12 GB of memory, on Linux. Needs the `test` extra.
+All parts by default, which takes about twelve minutes and 12 GB of memory, on Linux. Needs the `test` extra.
 """
 
 import os
@@ -34,19 +34,21 @@ def engine():
 
 
 def scale():
+    # Memory comes first, while the process has no freed fleet in which to hide growth.
+    meters, processes = zip(*engine_speed.memory_by_year(), strict=True)
+    found = f"{meters[0]:.0f} and {meters[-1]:.0f} KB; the process {processes[0]:.0f} and {processes[-1]:.0f} MB"
+    flat = max(meters) <= 1.02 * meters[0] and processes[-1] <= 1.02 * processes[0]
+    row("A meter after one and five years", found, "flat", flat)
     for measure, less, more in (
         ("A reading, with 1,000 and 10,000 meters", {"meters": 1000}, {"meters": 10_000}),
         ("A reading, after 120 and 1,200 days", {"days": 120}, {"days": 1200}),
     ):
         small, large = engine_speed.engine(**less), engine_speed.engine(**more)
         row(measure, f"{small:.0f} and {large:.0f} µs", "within 20%", large <= 1.2 * small)
-    meters, processes = zip(*engine_speed.memory_by_year(), strict=True)
-    found = f"{meters[0]:.0f} and {meters[-1]:.0f} KB; the process {processes[0]:.0f} and {processes[-1]:.0f} MB"
-    flat = max(meters) <= 1.02 * meters[0] and processes[-1] <= 1.02 * processes[0]
-    row("A meter after one and five years", found, "flat", flat)
 
 
 def backtest():
+    row("A training job", f"{engine_speed.training_seconds():.2f} s")
     seconds = engine_speed.backtest()
     row("Backtest of two years, with retraining", f"{seconds:.1f} s", "30 s", seconds <= 30)
     one, every = engine_speed.backtest(meters=4, jobs=1), engine_speed.backtest(meters=4)

@@ -267,6 +267,8 @@ class Pipeline(Stateful):
             if self.drift.close_day():
                 self.counts["drift"] += 1
                 self.retraining.bring_forward(self.step)
+        # A takeover spends most of its time replaying journals, so meters faster than hourly are saved twice a day.
+        if (self.step - self._day_phase) % max(24, per_day // 2) == 0:
             self.wants_snapshot = True
 
     def _promote(self) -> None:

@@ -24,7 +24,7 @@ def stlf(*arguments, env=None):
 
 def table(done):
     assert done.returncode == 0, done.stderr
-    return pd.read_csv(io.StringIO(done.stdout), float_precision="round_trip")
+    return pd.read_csv(io.StringIO(done.stdout))
 
 
 @pytest.fixture(scope="module")

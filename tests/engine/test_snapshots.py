@@ -50,6 +50,16 @@ def test_a_snapshot_is_due_once_a_day_and_its_size_stays_flat():
     assert max(sizes[100:]) < 1.005 * min(sizes[100:])
 
 
+def test_a_half_hourly_meter_is_saved_twice_a_day():
+    meter, saved = Meter("m", MeterSettings(models=("naive",))), []
+    for reading in readings(10, 48):
+        meter.receive(reading)
+        if meter.snapshot_due:
+            meter.snapshot()
+            saved.append(reading.stamp)
+    assert set(np.diff(saved)) == {43_200}
+
+
 def test_a_newer_format_is_told_from_a_corrupt_one():
     with pytest.raises(NewerSnapshotError, match="format 2"):
         Meter.restore(b"STLF\x02\x00" + blob()[6:])
