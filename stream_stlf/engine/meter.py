@@ -151,7 +151,7 @@ class Meter:
 
     @property
     def snapshot_due(self) -> bool:
-        """Once or twice a day, staggered, and when a training has taken effect, so that no journal replays across one."""
+        """Once or twice a day, staggered, and when a training has taken effect: no journal replays across one."""
         pipeline = self._intake.pipeline
         return self._unsaved >= _MESSAGES_BETWEEN_SNAPSHOTS or bool(pipeline and pipeline.wants_snapshot)
 

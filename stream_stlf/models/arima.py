@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_stlf.arrays import Doubles, Flags, Shorts, Singles
-from stream_stlf.models.base import Parameters, TrainedModel
+from stream_stlf.models.base import Parameters, TrainedModel, forget_error
 from stream_stlf.models.kernels import add_scaled, copy_into, inlined, kernel, push
 from stream_stlf.models.polynomials import difference, factor, integrate, lag_terms, lagged_sum, longest_lag, multiply
 from stream_stlf.models.window import ABSENT, Window
@@ -79,8 +79,7 @@ class Arima(TrainedModel):
         return True
 
     def repair(self, window: Window, position: int) -> None:
-        if window.flags[position] and window.now - position < len(self.errors):
-            self.errors[position - window.now - 1] = 0.0
+        forget_error(self.errors, window, position)
 
     def blank_parameters(self) -> Parameters:
         return {"coefficients": np.zeros(sum(factor_sizes(self.options))), "gains": np.zeros(0), "mean": np.zeros(1)}

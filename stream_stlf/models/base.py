@@ -77,3 +77,9 @@ class TrainedModel(Model):
     @abstractmethod
     def _rebuild(self, window: Window) -> None:
         """Fill the running state as if the window had been learned with the present parameters."""
+
+
+def forget_error(errors: Singles, window: Window, position: int) -> None:
+    """For `repair`: in a model's newest one-step `errors`, a value that is now flagged has none."""
+    if window.flags[position] and window.now - position < len(errors):
+        errors[position - window.now - 1] = 0.0

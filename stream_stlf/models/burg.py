@@ -7,35 +7,29 @@ from stream_stlf.models.base import Model
 from stream_stlf.models.kernels import add_scaled, copy_into, dot, kernel
 from stream_stlf.models.window import Window
 from stream_stlf.settings.meter import MeterSettings
+from stream_stlf.settings.models import BurgSettings
+from stream_stlf.settings.paper_models import DurbinSettings
 
 DAYS_AHEAD = 8
 MIN_DAYS = 14
 _RESIDUAL_MEMORY_DAYS = 28
 
 
-class Burg(Model):
+class SlotModel(Model):
     """Each reading refits its own time of day on the window, and forecasts that time for the coming days.
 
-    The order is chosen by the corrected Akaike criterion. A time of day by itself ignores the last hours, so the
-    newest residual is added to the first leads, fading at the rate that residuals have been seen to fade.
+    A time of day by itself ignores the last hours, so the newest residual is added to the first leads, fading at the
+    rate that residuals have been seen to fade.
     """
 
     _fixed = ("ahead", "residuals")
 
-    def __init__(self, per_day: int, settings: MeterSettings) -> None:
+    def __init__(self, per_day: int, settings: MeterSettings, options: BurgSettings | DurbinSettings) -> None:
         super().__init__(per_day, settings)
-        self.options = options = settings.burg.resolved()
-        self.history_days = options.days
-        self._max_order, self._season = options.max_order, 7 * options.weekly_difference
-        self._corrected = options.correct_first_leads
+        self.options, self.history_days = options, options.days
+        self._season, self._corrected = 7 * options.weekly_difference, options.correct_first_leads
         self.ahead = np.full((DAYS_AHEAD, per_day), np.nan, np.float32)
         self.residuals = np.zeros(3)
-
-    def learn(self, window: Window) -> None:
-        _learn(
-            window.load, window.flags, window.first, window.now,
-            self.history_days, self._max_order, self._season, self.ahead, self.residuals,
-        )  # fmt: skip
 
     def fill(self, window: Window, position: int) -> None:
         if window.now - position < self.per_day:
@@ -45,6 +39,21 @@ class Burg(Model):
 
     def forecast(self, window: Window, out: Singles) -> bool:
         return unroll_slots(self.ahead, self.residuals, self._corrected, window.now, out)
+
+
+class Burg(SlotModel):
+    """An autoregression for each time of day, its order chosen by the corrected Akaike criterion."""
+
+    options: BurgSettings
+
+    def __init__(self, per_day: int, settings: MeterSettings) -> None:
+        super().__init__(per_day, settings, settings.burg.resolved())
+
+    def learn(self, window: Window) -> None:
+        _learn(
+            window.load, window.flags, window.first, window.now,
+            self.history_days, self.options.max_order, self._season, self.ahead, self.residuals,
+        )  # fmt: skip
 
 
 @kernel

@@ -3,8 +3,7 @@
 import numpy as np
 
 from stream_stlf.arrays import Doubles, Flags, Singles
-from stream_stlf.models.base import Model
-from stream_stlf.models.burg import DAYS_AHEAD, MIN_DAYS, burg, slot_series, step_slot, store_slot, unroll_slots
+from stream_stlf.models.burg import DAYS_AHEAD, MIN_DAYS, SlotModel, burg, slot_series, step_slot, store_slot
 from stream_stlf.models.kernels import add_scaled, copy_into, dot, inlined, kernel
 from stream_stlf.models.window import Window
 from stream_stlf.settings.meter import MeterSettings
@@ -12,31 +11,22 @@ from stream_stlf.settings.meter import MeterSettings
 _SHRINK = 0.98
 
 
-class Durbin(Model):
+class Durbin(SlotModel):
     """x[n] = Σ a[k]·x[n−1−k] + e[n] + Σ b[k]·e[n−1−k], refitted for a time of day at each of its readings.
 
     It differs from `Burg` only in the model of a slot.
     """
 
-    _fixed = ("ahead", "residuals")
-
     def __init__(self, per_day: int, settings: MeterSettings) -> None:
-        super().__init__(per_day, settings)
-        self.options = options = settings.durbin.resolved()
-        self.history_days = options.days
-        self._structure = (options.max_ar, options.max_ma, options.long_order, 7 * options.weekly_difference)
-        self._corrected = options.correct_first_leads
-        self.ahead = np.full((DAYS_AHEAD, per_day), np.nan, np.float32)
-        self.residuals = np.zeros(3)
+        options = settings.durbin.resolved()
+        super().__init__(per_day, settings, options)
+        self._structure = (options.max_ar, options.max_ma, options.long_order, self._season)
 
     def learn(self, window: Window) -> None:
         _learn(
             window.load, window.flags, window.first, window.now,
             self.history_days, *self._structure, self.ahead, self.residuals,
         )  # fmt: skip
-
-    def forecast(self, window: Window, out: Singles) -> bool:
-        return unroll_slots(self.ahead, self.residuals, self._corrected, window.now, out)
 
 
 @kernel

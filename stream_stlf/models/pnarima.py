@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_stlf.arrays import Array, Doubles, Flags, Integers, Shorts, Singles
-from stream_stlf.models.base import Parameters, TrainedModel
+from stream_stlf.models.base import Parameters, TrainedModel, forget_error
 from stream_stlf.models.kernels import add_scaled, copy_into, dot, inlined, kernel, push, single_tanh, tanh
 from stream_stlf.models.polynomials import difference, factor, integrate, lag_terms, lagged_sum, longest_lag, multiply
 from stream_stlf.models.window import ABSENT, Window
@@ -85,8 +85,7 @@ class Pnarima(TrainedModel):
         return True
 
     def repair(self, window: Window, position: int) -> None:
-        if window.flags[position] and window.now - position < len(self.errors):
-            self.errors[position - window.now - 1] = 0.0
+        forget_error(self.errors, window, position)
 
     def blank_parameters(self) -> Parameters:
         inputs = len(self.structure.lags) + len(self.structure.error_lags)
