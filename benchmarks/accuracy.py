@@ -15,8 +15,8 @@ import pandas as pd
 from river import time_series
 
 from stream_stlf.analysis.backtest import backtest_history
+from stream_stlf.core.calendar import holiday_dates
 from stream_stlf.files import read_histories
-from stream_stlf.local_calendar import holiday_dates
 from stream_stlf.settings.meter import MeterSettings
 
 LEADS = (1, 24, 168)

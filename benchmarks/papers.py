@@ -18,14 +18,14 @@ from papers_protocol import Data, issued, mape, table, trained
 from threadpoolctl import threadpool_limits
 
 import stream_stlf
-from stream_stlf.measures import point_measures
-from stream_stlf.models.hybrid import SARIMA_INPUTS, network_inputs
-from stream_stlf.models.network import respond
+from stream_stlf.core.measures import point_measures
+from stream_stlf.papers.bsm_training import selection_errors
+from stream_stlf.papers.hybrid import SARIMA_INPUTS, network_inputs
+from stream_stlf.papers.input_selection import METHODS
+from stream_stlf.papers.network import respond
+from stream_stlf.papers.network_training import fit_network, validation_days
 from stream_stlf.settings.paper_models import BsmSettings
-from stream_stlf.training.bsm import selection_errors
-from stream_stlf.training.input_selection import METHODS
 from stream_stlf.training.levenberg_marquardt import Tuning
-from stream_stlf.training.network import fit_network, validation_days
 
 PAPER, THESIS = {"preset": "paper"}, {"preset": "thesis"}
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stream_stlf.core.calendar import local_calendar, weekday
 from stream_stlf.files import read_histories
-from stream_stlf.local_calendar import local_calendar, weekday
 from stream_stlf.models.base import TrainedModel
 from stream_stlf.models.registry import new_model
 from stream_stlf.models.window import Window

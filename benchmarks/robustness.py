@@ -11,11 +11,11 @@ import numpy as np
 
 from stream_stlf.analysis.backtest import backtest_history
 from stream_stlf.analysis.running import each_meter
+from stream_stlf.core.history import History
+from stream_stlf.core.messages import format_stamp
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.offline import feed
 from stream_stlf.files import read_histories
-from stream_stlf.history import History
-from stream_stlf.messages import format_stamp
 from stream_stlf.settings.meter import FleetSettings, MeterSettings
 from stream_stlf.settings.values import DAY
 from testbed.feed_faults import later_error_with_faults

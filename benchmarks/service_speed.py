@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from benchmarks.speed_fleet import DEFAULT_MODELS, RETRAIN_DAYS, site_weather, warm_fleet
 from benchmarks.speed_harness import DAY, Comparison, Sample, compare, cpu_seconds, resident_bytes, river, watch
-from stream_stlf.codec import encode
+from stream_stlf.core.codec import encode
 from testbed.waiting import until
 
 _ROUNDS = 3

@@ -11,12 +11,12 @@ import numpy as np
 
 from benchmarks.engine_speed import WARM_DAYS
 from benchmarks.speed_harness import DAY, readings, resident_bytes, watch
-from stream_stlf.codec import encode
+from stream_stlf.core.codec import encode
+from stream_stlf.core.messages import WEATHER_VARIABLES, SiteWeather, format_stamp
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.offline import feed
 from stream_stlf.engine.storage import snapshot
 from stream_stlf.engine.weather.site import NO_SITE
-from stream_stlf.messages import WEATHER_VARIABLES, SiteWeather, format_stamp
 from stream_stlf.service.store.partition_store import Change, PartitionStore
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.settings.values import HOUR

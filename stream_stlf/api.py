@@ -14,7 +14,9 @@ from stream_stlf.analysis.backtest import Backtest, backtest_history, check_scor
 from stream_stlf.analysis.forecast import Forecast, forecast_history
 from stream_stlf.analysis.running import each_meter
 from stream_stlf.analysis.saved import Saved, read_saved, write_saved
-from stream_stlf.codec import decode
+from stream_stlf.core.codec import decode
+from stream_stlf.core.history import History, timeline
+from stream_stlf.core.messages import WEATHER_VARIABLES, Message, SiteWeather
 from stream_stlf.engine.checks import check_settings
 from stream_stlf.engine.forecasting.members import MemberFactory
 from stream_stlf.engine.meter import Meter, Outcome
@@ -25,15 +27,13 @@ from stream_stlf.files import read_histories
 from stream_stlf.files.cells.table import Table
 from stream_stlf.files.containers.frames import read_frame
 from stream_stlf.files.fleet import FLEET_GROUPS, read_fleet
-from stream_stlf.history import History, timeline
-from stream_stlf.keywords import FileKeywords, Keywords, MeterKeywords
-from stream_stlf.messages import WEATHER_VARIABLES, Message, SiteWeather
 from stream_stlf.models.base import Model
 from stream_stlf.models.registry import MODELS
 from stream_stlf.models.window import Window
 from stream_stlf.settings.analysis import BacktestSettings, ForecastSettings
 from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.group import Group, refuse_unknown
+from stream_stlf.settings.keywords import FileKeywords, Keywords, MeterKeywords
 from stream_stlf.settings.meter import FleetSettings
 from stream_stlf.settings.values import zone
 from stream_stlf.settings.weather import FetchSettings

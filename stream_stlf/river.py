@@ -11,14 +11,14 @@ import numpy as np
 import orjson
 from river.time_series.base import Forecaster
 
-from stream_stlf.arrays import Singles
-from stream_stlf.codec import decode
+from stream_stlf.core.arrays import Singles
+from stream_stlf.core.codec import decode
+from stream_stlf.core.messages import WEATHER_VARIABLES, Reading, format_stamp, weather_forecast
 from stream_stlf.engine.checks import check_settings
 from stream_stlf.engine.forecasting.members import MemberFactory
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.offline import feed
 from stream_stlf.exceptions import MessageError, SettingsError
-from stream_stlf.messages import WEATHER_VARIABLES, Reading, format_stamp, weather_forecast
 from stream_stlf.models.base import Model
 from stream_stlf.models.window import Window
 from stream_stlf.settings.meter import FleetSettings, MeterSettings

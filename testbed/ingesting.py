@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 from kafka import KafkaConsumer, TopicPartition
 
-from stream_stlf.codec import decode
+from stream_stlf.core.codec import decode
 from stream_stlf.service.broker.dead_letters import retained
 from stream_stlf.simulators.replay import Record
 from testbed.rig import Rig, WorkerProcess, stlf, until

@@ -20,12 +20,12 @@ from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.admin import ConfigResource, OffsetSpec
 from prometheus_client.parser import text_string_to_metric_families
 
-from stream_stlf.codec import decode
+from stream_stlf.core.codec import decode
+from stream_stlf.core.messages import SiteWeather
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.offline import feed
 from stream_stlf.engine.weather.site import NO_SITE
 from stream_stlf.exceptions import MessageError
-from stream_stlf.messages import SiteWeather
 from stream_stlf.service import embedded
 from stream_stlf.service.broker.clients import Clients
 from stream_stlf.service.broker.dead_letters import read_letters, retained

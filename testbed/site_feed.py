@@ -4,7 +4,7 @@ import dataclasses
 import random
 from fnmatch import fnmatchcase
 
-from stream_stlf.messages import SiteWeather
+from stream_stlf.core.messages import SiteWeather
 from stream_stlf.settings.values import HOUR
 
 SITES = {"*[1-4]": {"site": "north"}, "*[5-8]": {"site": "south"}}

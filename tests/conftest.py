@@ -18,7 +18,7 @@ if os.environ.pop("PYTHONDONTWRITEBYTECODE", None):
 def pytest_sessionstart(session):
     """Before parallel tests start, compile the engine's kernels once, rather than in every process at the same time."""
     if session.config.getoption("numprocesses", None) and not hasattr(session.config, "workerinput"):
-        from stream_stlf.compilation import load_kernels
+        from stream_stlf.engine.loading import load_kernels
         from stream_stlf.settings.meter import FleetSettings
 
         load_kernels(FleetSettings())

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from stream_stlf.history import History
+from stream_stlf.core.history import History
 
 START = 1_704_067_200  # Monday 2024-01-01, UTC
 

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stream_stlf.codec import (
+from stream_stlf.core.codec import (
     MAX_DEPTH,
     MAX_MESSAGE_BYTES,
     MAX_METER_BYTES,
@@ -19,8 +19,8 @@ from stream_stlf.codec import (
     decode,
     encode,
 )
+from stream_stlf.core.messages import MAX_LOAD, MAX_STAMP, WEATHER_VARIABLES, Reading, weather_forecast
 from stream_stlf.exceptions import MessageError
-from stream_stlf.messages import MAX_LOAD, MAX_STAMP, WEATHER_VARIABLES, Reading, weather_forecast
 
 STAMP = int(datetime(2026, 1, 5, 9, 30, tzinfo=UTC).timestamp())
 READING = {"meter": "feeder-7", "timestamp": "2026-01-05T10:30:00+01:00", "load": 412.5}

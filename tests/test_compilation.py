@@ -8,13 +8,13 @@ from pathlib import Path
 
 import pytest
 
-from stream_stlf.processes import cores
+from stream_stlf.core.processes import cores
 from testbed.rig import children, running, until
 
 SCRIPT = """
 import json, sys
 from numba.core import event
-from stream_stlf.compilation import load_kernels
+from stream_stlf.engine.loading import load_kernels
 from stream_stlf.engine.offline import run_history
 from stream_stlf.settings.meter import FleetSettings, MeterSettings
 from tests.synthetic import history

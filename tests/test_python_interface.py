@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 import stream_stlf
-from stream_stlf import keywords
 from stream_stlf.files.fleet import FLEET_GROUPS
+from stream_stlf.settings import keywords
 from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.weather import FetchSettings
 from tests.synthetic import history
@@ -39,7 +39,7 @@ def test_the_typed_keywords_are_the_settings(typed, groups, given_elsewhere):
 
 def teach(forecaster, days, since=0):
     for reading in list(history(days).readings())[since * 24 :]:
-        stamp = stream_stlf.messages.format_stamp(reading.stamp)
+        stamp = stream_stlf.core.messages.format_stamp(reading.stamp)
         forecaster.learn("m", stamp, reading.load, **reading.weather)
     return forecaster
 

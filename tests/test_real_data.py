@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from stream_stlf.core.history import History
 from stream_stlf.files import read_histories
-from stream_stlf.history import History
 from stream_stlf.settings.meter import MeterSettings
 from testbed.feed_faults import later_error_with_faults
 from tests.engine.meters import issued, wape

@@ -12,7 +12,10 @@ import orjson
 from stream_stlf.analysis.decisions import Decisions, Scheduled
 from stream_stlf.analysis.frames import frame_of
 from stream_stlf.analysis.running import Progress
-from stream_stlf.arrays import Array, Doubles, Integers, Mask, Singles
+from stream_stlf.core.arrays import Array, Doubles, Integers, Mask, Singles
+from stream_stlf.core.history import History
+from stream_stlf.core.measures import point_measures, quantile_measures
+from stream_stlf.core.messages import format_stamp
 from stream_stlf.engine.clock import Grid
 from stream_stlf.engine.decisions.explanation import explanation
 from stream_stlf.engine.decisions.limits import SIDES
@@ -21,9 +24,6 @@ from stream_stlf.engine.offline import run_history
 from stream_stlf.engine.pipeline import Pipeline
 from stream_stlf.exceptions import SettingsError
 from stream_stlf.files import spreadsheet_text
-from stream_stlf.history import History
-from stream_stlf.measures import point_measures, quantile_measures
-from stream_stlf.messages import format_stamp
 from stream_stlf.settings.analysis import BacktestSettings
 from stream_stlf.settings.meter import FleetSettings, MeterSettings
 from stream_stlf.settings.values import DAY, DAY_AHEAD, MINUTE, lead_label, quantile_column

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_stlf.arrays import Integers, Singles
+from stream_stlf.core.arrays import Integers, Singles
 from stream_stlf.engine.decisions.schedule import Frozen
-from stream_stlf.engine.timeline import Timeline
+from stream_stlf.engine.revision.timeline import Timeline
 from stream_stlf.settings.values import MINUTE, seconds
 
 

@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 
 from stream_stlf.analysis.frames import frame_of
 from stream_stlf.analysis.running import Progress
-from stream_stlf.arrays import Doubles
+from stream_stlf.core.arrays import Doubles
+from stream_stlf.core.history import History
 from stream_stlf.engine.decisions.explanation import part_columns
 from stream_stlf.engine.decisions.limits import LIMIT_COLUMNS, limit_columns
 from stream_stlf.engine.forecasting.members import MemberFactory
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.offline import run_history
 from stream_stlf.files import spreadsheet_text
-from stream_stlf.history import History
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.settings.values import quantile_column
 

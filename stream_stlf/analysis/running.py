@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from stream_stlf.compilation import load_kernels
+from stream_stlf.core.history import History
+from stream_stlf.core.processes import cores
 from stream_stlf.engine.checks import check_settings
+from stream_stlf.engine.loading import load_kernels
 from stream_stlf.exceptions import FileError
-from stream_stlf.history import History
-from stream_stlf.processes import cores
 from stream_stlf.settings.meter import FleetSettings, MeterSettings
 from stream_stlf.settings.values import HOUR
 

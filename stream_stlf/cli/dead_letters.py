@@ -32,11 +32,11 @@ def dead_letters(
     """Count the messages that could not be used, by reason; list them; or send them again."""
     import time
 
-    from stream_stlf.codec import Reason
+    from stream_stlf.core.codec import Reason
     from stream_stlf.service.broker.clients import reaching
     from stream_stlf.service.broker.dead_letters import read_letters
     from stream_stlf.settings.values import seconds
-    from stream_stlf.sources.telemetry.refusals import IngestReason
+    from stream_stlf.sources.ingest.refusals import IngestReason
 
     reasons = {name.strip() for given in reason or () for name in given.split(",")}
     refuse_unknown(reasons, [known.value for known in (*Reason, *IngestReason)], "reason")
@@ -68,7 +68,7 @@ def _count(letters: "Iterable[DeadLetter]") -> None:
 
 
 def _list(letters: "Iterable[DeadLetter]") -> None:
-    from stream_stlf.messages import MAX_STAMP, format_stamp
+    from stream_stlf.core.messages import MAX_STAMP, format_stamp
 
     for letter in letters:
         fields = {"reason": letter.reason, "detail": letter.detail, "partition": letter.partition}

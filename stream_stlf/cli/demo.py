@@ -12,8 +12,8 @@ import typer
 
 from stream_stlf.cli.app import command
 from stream_stlf.cli.reading import read
+from stream_stlf.core.processes import cores
 from stream_stlf.exceptions import FileError, SettingsError
-from stream_stlf.processes import cores
 from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.ingest import IngestSettings
 from stream_stlf.settings.lists import MeterList
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
 
     from stream_stlf.cli.demo_view import View
-    from stream_stlf.history import History
+    from stream_stlf.core.history import History
     from stream_stlf.service.demo import Demo
     from stream_stlf.simulators.replay import Record
 
@@ -130,7 +130,7 @@ def _play(running: "Demo", view: "View", feed: "Callable[[], Iterator[Record]]",
 
 def _view(histories: "list[History]", synthetic: bool) -> "View":
     from stream_stlf.cli.demo_view import View
-    from stream_stlf.history import message_count
+    from stream_stlf.core.history import message_count
 
     sites = Counter(each.site_weather[0].site for each in histories if each.site_weather)
     of_meters = sum(map(len, histories))
@@ -143,7 +143,7 @@ def _start_ingester(running: "Demo", foreign: ForeignSettings, fleet: FleetSetti
     from stream_stlf.service.broker.producer import Producer
     from stream_stlf.service.demo import SESSION_TIMEOUT
     from stream_stlf.sources.ingest.loop import Ingester
-    from stream_stlf.sources.telemetry.mapping import Mapper
+    from stream_stlf.sources.ingest.mapping import Mapper
 
     mapper = Mapper(MappingSettings.of_table(foreign.ingest, fleet.inputs), fleet)
     source = IngestSettings(source_topic=foreign.source_topic).source(running.kafka)

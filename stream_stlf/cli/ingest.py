@@ -18,7 +18,7 @@ from stream_stlf.settings.service import ConsumerSettings, HttpSettings
 from stream_stlf.settings.values import zone
 
 if TYPE_CHECKING:
-    from stream_stlf.sources.telemetry.mapping import Mapper
+    from stream_stlf.sources.ingest.mapping import Mapper
 
 _SHOWN_MESSAGES, _SHOWN_BYTES = 10, 200
 
@@ -44,7 +44,7 @@ def ingest(
     if not (dry_run or resend):
         for number in (signal.SIGTERM, signal.SIGINT):  # Until the loop runs there is nothing to commit or to leave.
             signal.signal(number, lambda *_: os._exit(0))
-    from stream_stlf.sources.telemetry.mapping import Mapper
+    from stream_stlf.sources.ingest.mapping import Mapper
 
     if dry_run and resend:
         raise SettingsError("give --dry-run or --resend, not both")
@@ -93,7 +93,7 @@ def _run(
 def _show(source: KafkaSettings, mapper: "Mapper") -> None:
     from itertools import islice
 
-    from stream_stlf.codec import encode
+    from stream_stlf.core.codec import encode
     from stream_stlf.service.broker.clients import reaching
     from stream_stlf.sources.ingest.once import first_messages
 
@@ -113,7 +113,7 @@ def _show(source: KafkaSettings, mapper: "Mapper") -> None:
 
 
 def _resend(source_topic: str, kafka: KafkaSettings, mapper: "Mapper") -> None:
-    from stream_stlf.codec import encode
+    from stream_stlf.core.codec import encode
     from stream_stlf.service.broker.clients import reaching
     from stream_stlf.service.broker.producer import Producer
     from stream_stlf.sources.ingest.once import letters_again

@@ -14,7 +14,7 @@ from stream_stlf.settings.meter import FleetSettings, MeterSettings
 
 if TYPE_CHECKING:
     from stream_stlf.analysis.running import Progress
-    from stream_stlf.history import History
+    from stream_stlf.core.history import History
 
 _Result = TypeVar("_Result")
 

@@ -11,7 +11,7 @@ from stream_stlf.settings.meter import FleetSettings
 from stream_stlf.settings.weather import FetchSettings
 
 if TYPE_CHECKING:
-    from stream_stlf.history import History
+    from stream_stlf.core.history import History
 
 Files = Annotated[
     list[str],

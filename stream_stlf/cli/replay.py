@@ -32,7 +32,7 @@ from stream_stlf.settings.values import DAY
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
-    from stream_stlf.history import History
+    from stream_stlf.core.history import History
 
 
 @command("replay")
@@ -103,7 +103,7 @@ def _send(
     from rich.console import Console
     from rich.progress import track
 
-    from stream_stlf.history import message_count
+    from stream_stlf.core.history import message_count
     from stream_stlf.service.broker.clients import reaching
     from stream_stlf.service.broker.producer import Producer
     from stream_stlf.simulators.faults import with_meter_faults

@@ -10,8 +10,8 @@ import typer
 from stream_stlf.cli.app import command
 from stream_stlf.cli.offline import check_writable, output
 from stream_stlf.cli.reading import say
+from stream_stlf.core.messages import SiteWeather
 from stream_stlf.exceptions import SettingsError
-from stream_stlf.messages import SiteWeather
 from stream_stlf.settings.meter import FleetSettings
 from stream_stlf.settings.servers import KafkaSettings
 from stream_stlf.settings.service import HttpSettings
@@ -66,7 +66,7 @@ def weather(
 def _poll(
     sites: _Sites, provider: PastSettings, polling: PollSettings, kafka: KafkaSettings, http: HttpSettings, once: bool
 ) -> None:
-    from stream_stlf.codec import encode
+    from stream_stlf.core.codec import encode
     from stream_stlf.service.broker.clients import Clients, reaching
     from stream_stlf.service.broker.producer import Producer
     from stream_stlf.service.monitoring.logs import start_log

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from stream_stlf.core.calendar import local_calendar
+from stream_stlf.core.messages import Reading
 from stream_stlf.engine.meter import Meter
-from stream_stlf.local_calendar import local_calendar
-from stream_stlf.messages import Reading
 from stream_stlf.models.base import TrainedModel
 from stream_stlf.models.registry import model_class, new_model
 from stream_stlf.models.window import Window

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_stlf.arrays import Integers
-from stream_stlf.local_calendar import LocalCalendar
+from stream_stlf.core.arrays import Integers
+from stream_stlf.core.calendar import LocalCalendar
 from stream_stlf.settings.values import DAY
 
 

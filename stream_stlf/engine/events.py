@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from stream_stlf.core.state import State, Stateful, stored
 from stream_stlf.models.window import Flag
-from stream_stlf.state import State, Stateful, stored
 
 
 class Notice(NamedTuple):

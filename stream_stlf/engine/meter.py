@@ -11,6 +11,7 @@ from typing import Any, Self
 import msgspec
 import orjson
 
+from stream_stlf.core.messages import Message, Reading
 from stream_stlf.engine import publishing
 from stream_stlf.engine.decisions.explanation import explanation
 from stream_stlf.engine.events import EVENTS
@@ -18,12 +19,11 @@ from stream_stlf.engine.forecasting.members import MemberFactory
 from stream_stlf.engine.intake.intake import Intake
 from stream_stlf.engine.outcome import Outcome
 from stream_stlf.engine.pipeline import Pipeline
+from stream_stlf.engine.revision.timeline import Timeline
 from stream_stlf.engine.scoring.errors import ErrorTable
 from stream_stlf.engine.storage import snapshot
-from stream_stlf.engine.timeline import Timeline
 from stream_stlf.engine.weather.site import NO_SITE, Site
 from stream_stlf.exceptions import SettingsError, SnapshotError
-from stream_stlf.messages import Message, Reading
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.settings.values import seconds
 from stream_stlf.training.jobs import TrainingJob, TrainingResult

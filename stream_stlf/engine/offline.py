@@ -4,14 +4,14 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Integers
+from stream_stlf.core.arrays import Doubles, Integers
+from stream_stlf.core.history import History, timeline
+from stream_stlf.core.messages import Message, SiteWeather, rows_of
 from stream_stlf.engine.forecasting.members import MemberFactory
 from stream_stlf.engine.meter import Meter, Outcome
 from stream_stlf.engine.pipeline import Listener
-from stream_stlf.engine.timeline import Timeline
+from stream_stlf.engine.revision.timeline import Timeline
 from stream_stlf.engine.weather.site import NO_SITE, Site
-from stream_stlf.history import History, timeline
-from stream_stlf.messages import Message, SiteWeather, rows_of
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.training.jobs import run_job
 

@@ -3,7 +3,10 @@
 import math
 from collections.abc import Callable, Mapping
 
-from stream_stlf.arrays import Singles
+from stream_stlf.core.arrays import Singles
+from stream_stlf.core.calendar import local_calendar
+from stream_stlf.core.messages import Weather
+from stream_stlf.core.state import Stateful, stored
 from stream_stlf.engine.cleaning.cleaner import Cleaner
 from stream_stlf.engine.clock import Clock, Grid
 from stream_stlf.engine.decisions.limits import Limits
@@ -18,13 +21,10 @@ from stream_stlf.engine.series import Series
 from stream_stlf.engine.weather.almanac import Almanac
 from stream_stlf.engine.weather.outlook import Outlook
 from stream_stlf.engine.weather.sources import Sources
-from stream_stlf.local_calendar import local_calendar
-from stream_stlf.messages import Weather
 from stream_stlf.models.base import Parameters
 from stream_stlf.models.window import Flag
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.settings.values import DAY, seconds
-from stream_stlf.state import Stateful, stored
 
 MIN_WINDOW_DAYS = 98
 """Kept whatever the members are, so that a member that is added later has history to be built from."""

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import orjson
 
-from stream_stlf.arrays import Array, Integers, Singles
+from stream_stlf.core.arrays import Array, Integers, Singles
+from stream_stlf.core.calendar import date_of
+from stream_stlf.core.messages import format_stamp
 from stream_stlf.engine.events import EVENTS
 from stream_stlf.engine.forecasting.issued import SHOWN_HOURS
 from stream_stlf.engine.pipeline import Pipeline
 from stream_stlf.engine.scoring.errors import ErrorTable
-from stream_stlf.local_calendar import date_of
-from stream_stlf.messages import format_stamp
-from stream_stlf.models.kernels import entry, kernel
+from stream_stlf.numeric.kernels import entry, kernel
 from stream_stlf.settings.values import lead_label
 
 _NUMPY = orjson.OPT_SERIALIZE_NUMPY

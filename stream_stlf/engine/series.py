@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Singles
+from stream_stlf.core.arrays import Doubles, Singles
+from stream_stlf.core.messages import Weather
+from stream_stlf.core.state import State, Stateful, expect, stored
 from stream_stlf.engine.clock import Clock
-from stream_stlf.messages import Weather
 from stream_stlf.models.naive import repeat_last_season
 from stream_stlf.models.window import DERIVED, Flag, Window
-from stream_stlf.state import State, Stateful, expect, stored
 
 _REAL_EXPORT = 0.5
 """A meter exports if its negative loads add up to this share of its highest load. Less is an error of measurement."""

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_stlf.core.history import History
+from stream_stlf.core.messages import WEATHER_VARIABLES, format_stamp
 from stream_stlf.exceptions import FileError
 from stream_stlf.files import limits
 from stream_stlf.files.cells.arrays import Floats, Ints, Mask, runs
 from stream_stlf.files.layout.channels import Channel
 from stream_stlf.files.layout.entries import STAMP_BITS, Entries, sort_keys
 from stream_stlf.files.notes import Notes, listed, shown
-from stream_stlf.history import History
-from stream_stlf.messages import WEATHER_VARIABLES, format_stamp
 
 Channels = dict[Channel, History]
 """The series of one meter."""

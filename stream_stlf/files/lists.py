@@ -11,6 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from stream_stlf.core.calendar import local_calendar
+from stream_stlf.core.messages import MAX_LOAD, MAX_STAMP, MIN_STAMP
 from stream_stlf.exceptions import FileError, SettingsError
 from stream_stlf.files import limits
 from stream_stlf.files.cells import names
@@ -27,8 +29,6 @@ from stream_stlf.files.time import zones
 from stream_stlf.files.time.columns import TimeColumns
 from stream_stlf.files.time.dates import DateOrderError
 from stream_stlf.files.time.stamps import read_times
-from stream_stlf.local_calendar import local_calendar
-from stream_stlf.messages import MAX_LOAD, MAX_STAMP, MIN_STAMP
 from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.lists import EVERY_METER, Event, MeterList
 from stream_stlf.settings.meter import IGNORE, MAX_EVENT_NAMES, MeterSettings

@@ -13,6 +13,8 @@ import msgspec
 import numpy as np
 import pyarrow as pa
 
+from stream_stlf.core.history import History
+from stream_stlf.core.messages import format_stamp
 from stream_stlf.exceptions import FileError
 from stream_stlf.files import limits
 from stream_stlf.files.assembly import Channels, assemble
@@ -25,8 +27,6 @@ from stream_stlf.files.registers import as_read, climbs_like_register, differenc
 from stream_stlf.files.time.dates import DateOrderError
 from stream_stlf.files.totals import total
 from stream_stlf.files.weather_forecasts import Forecasts, forecast_settings, is_site_weather, with_issue_times
-from stream_stlf.history import History
-from stream_stlf.messages import format_stamp
 from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.meter import FleetSettings
 from stream_stlf.settings.values import MINUTE

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from stream_stlf.core.history import History
 from stream_stlf.exceptions import FileError
 from stream_stlf.files.cells.arrays import Floats, Ints, Mask, groups, runs
 from stream_stlf.files.cells.evidence import is_running
 from stream_stlf.files.cells.numbers import exact_digits
 from stream_stlf.files.notes import Notes, shown
 from stream_stlf.files.time.placing import SETTLED_RUN, interval_lengths
-from stream_stlf.history import History
 from stream_stlf.settings.values import DAY, HOUR, MINUTE
 
 _JITTER = 0.1  # The share by which a span may miss the usual interval and still be regular.

@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from stream_stlf.core.history import History
+from stream_stlf.core.messages import WEATHER_VARIABLES
 from stream_stlf.files.cells.arrays import Floats, Texts, joined, text, to_arrow
 from stream_stlf.files.cells.formulas import spreadsheet_text
-from stream_stlf.history import History
-from stream_stlf.messages import WEATHER_VARIABLES
 
 _ROWS_AT_ONCE = 65_536
 

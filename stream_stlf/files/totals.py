@@ -4,13 +4,13 @@ import itertools
 
 import numpy as np
 
+from stream_stlf.core.history import History
 from stream_stlf.exceptions import FileError
 from stream_stlf.files.cells.arrays import Ints
 from stream_stlf.files.cells.flows import EXPORT_LEFT_OUT
 from stream_stlf.files.cells.numbers import exact_digits
 from stream_stlf.files.layout.channels import Channel
 from stream_stlf.files.notes import Notes, listed, shown
-from stream_stlf.history import History
 
 _FEWEST_STAMPS = 3  # Fewer do not show a channel's interval.
 _MOST_GAPS = 0.2  # A channel that is empty more often, against the times when all are filled, is empty for zero.

@@ -6,15 +6,8 @@ from dataclasses import replace
 import msgspec
 import numpy as np
 
-from stream_stlf.exceptions import FileError
-from stream_stlf.files import limits
-from stream_stlf.files.cells import names
-from stream_stlf.files.cells.arrays import Ints, Mask, distinct, groups, is_empty, texts
-from stream_stlf.files.cells.table import Table
-from stream_stlf.files.layout.entries import UNNAMED, Entries, read_entries, sort_keys
-from stream_stlf.files.notes import Notes, listed
-from stream_stlf.history import History
-from stream_stlf.messages import (
+from stream_stlf.core.history import History
+from stream_stlf.core.messages import (
     MAX_WEATHER_POINTS,
     WEATHER_VARIABLES,
     SiteWeather,
@@ -23,6 +16,13 @@ from stream_stlf.messages import (
     rows_of,
     weather_forecast,
 )
+from stream_stlf.exceptions import FileError
+from stream_stlf.files import limits
+from stream_stlf.files.cells import names
+from stream_stlf.files.cells.arrays import Ints, Mask, distinct, groups, is_empty, texts
+from stream_stlf.files.cells.table import Table
+from stream_stlf.files.layout.entries import UNNAMED, Entries, read_entries, sort_keys
+from stream_stlf.files.notes import Notes, listed
 from stream_stlf.settings.files import FileSettings
 
 _Points = dict[int, Weather]

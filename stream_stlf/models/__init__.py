@@ -1,1 +1,1 @@
-"""One forecaster a file, with its compiled kernels. No I/O."""
+"""The default members, one a file, with their compiled kernels. No I/O."""

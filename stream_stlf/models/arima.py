@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Flags, Shorts, Singles
+from stream_stlf.core.arrays import Doubles, Flags, Shorts, Singles
+from stream_stlf.core.state import expect, stored
 from stream_stlf.models.base import Parameters, TrainedModel, forget_error
-from stream_stlf.models.kernels import add_scaled, copy_into, entry, inlined, kernel, push, smooth
 from stream_stlf.models.polynomials import Product, integrate, lagged_sum, longest_lag, product
-from stream_stlf.models.scratch import scratch
 from stream_stlf.models.window import ABSENT, Past, Window
+from stream_stlf.numeric.kernels import add_scaled, copy_into, entry, inlined, kernel, push, smooth
+from stream_stlf.numeric.scratch import scratch
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.settings.models import ArimaSettings
-from stream_stlf.state import expect, stored
 
 WEATHER_INPUTS = ("heating", "cooling", "smoothed heating", "smoothed cooling")
 _HEATING_BELOW, _COOLING_ABOVE = 15.0, 19.0
@@ -74,6 +74,7 @@ class Arima(TrainedModel):
     Parameters: `coefficients` (see `factor_sizes`), `gains` (for `WEATHER_INPUTS`, or empty) and `mean`.
     """
 
+    trainer = "training.arima"
     options: ArimaSettings
     _fixed = stored(errors="recent.errors", effects="recent.effects", lagged_temperature="smoothed")
 

@@ -1,11 +1,12 @@
 """What every model is: two verbs on a shared window."""
 
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
-from stream_stlf.arrays import Array, Singles
+from stream_stlf.core.arrays import Array, Singles
+from stream_stlf.core.state import State, Stateful, stored
 from stream_stlf.models.window import Window
 from stream_stlf.settings.meter import MeterSettings
-from stream_stlf.state import State, Stateful, stored
 
 Parameters = dict[str, Array]
 
@@ -62,8 +63,9 @@ class Model(Stateful, ABC):
 
 
 class TrainedModel(Model):
-    """A model whose parameters come from `fit` in the module of the same name in `stream_stlf.training`."""
+    """A model whose parameters come from `fit` in the module `trainer`, which only a training imports."""
 
+    trainer: ClassVar[str]
     _varying = stored(parameters="parameters")
     parameters: Parameters | None = None
 

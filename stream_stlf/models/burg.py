@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Singles
+from stream_stlf.core.arrays import Doubles, Singles
+from stream_stlf.core.state import stored
 from stream_stlf.models.base import Model
-from stream_stlf.models.kernels import copy_into, dot, entry, inlined
-from stream_stlf.models.scratch import scratch
 from stream_stlf.models.window import Past, Window
+from stream_stlf.numeric.kernels import copy_into, dot, entry, inlined
+from stream_stlf.numeric.scratch import scratch
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.settings.models import BurgSettings
 from stream_stlf.settings.paper_models import DurbinSettings
-from stream_stlf.state import stored
 
 DAYS_AHEAD = 8
 MIN_DAYS = 14

@@ -1,9 +1,9 @@
 """Last week's load."""
 
-from stream_stlf.arrays import Singles
+from stream_stlf.core.arrays import Singles
 from stream_stlf.models.base import Model
-from stream_stlf.models.kernels import copy_into, entry
 from stream_stlf.models.window import Window
+from stream_stlf.numeric.kernels import copy_into, entry
 
 
 class Naive(Model):

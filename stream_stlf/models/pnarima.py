@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_stlf.arrays import Array, Doubles, Integers, Mask, Shorts, Singles
-from stream_stlf.local_calendar import Day, LocalCalendar
+from stream_stlf.core.arrays import Array, Doubles, Integers, Mask, Shorts, Singles
+from stream_stlf.core.calendar import Day, LocalCalendar
+from stream_stlf.core.state import State, expect, stored
 from stream_stlf.models.arima import Arima
 from stream_stlf.models.base import Parameters, TrainedModel, forget_error
-from stream_stlf.models.kernels import add_scaled, copy_into, dot, entry, inlined, push, single_tanh
-from stream_stlf.models.scratch import scratch
 from stream_stlf.models.window import ABSENT, Past, Window
+from stream_stlf.numeric.kernels import add_scaled, copy_into, dot, entry, inlined, push, single_tanh
+from stream_stlf.numeric.scratch import scratch
 from stream_stlf.settings.lags import lag_steps
 from stream_stlf.settings.meter import MeterSettings
-from stream_stlf.state import State, expect, stored
 
 INPUTS = (
     "ARIMA's last error", "the change that ARIMA expects", "the usual change less that",
@@ -75,6 +75,7 @@ class Pnarima(TrainedModel):
     Parameters: ARIMA's, `weights` (a row for each neuron of input weights and bias, then v, then c) and `scales`.
     """
 
+    trainer = "training.pnarima"
     _fixed = stored(errors="errors")
     _context_day, _context_weather = 0, dict[str, Shorts]()
 

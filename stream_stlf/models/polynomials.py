@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_stlf.arrays import Array, Doubles, Integers
-from stream_stlf.models.kernels import add_scaled, inlined
+from stream_stlf.core.arrays import Array, Doubles, Integers
+from stream_stlf.numeric.kernels import add_scaled, inlined
 
 Polynomial = dict[int, float]
 """Coefficient by power of B."""

@@ -8,17 +8,17 @@ from stream_stlf.settings.group import refuse_unknown
 from stream_stlf.settings.meter import MeterSettings
 
 MODELS = {
-    "naive": "naive.Naive",
-    "burg": "burg.Burg",
-    "durbin": "durbin.Durbin",
-    "arima": "arima.Arima",
-    "pnarima": "pnarima.Pnarima",
-    "window-mlp": "window_mlp.WindowMlp",
-    "hybrid": "hybrid.Hybrid",
-    "bsm": "bsm.Bsm",
-    "bsm-linear": "bsm.BsmLinear",
-    "bsm-mlp": "bsm.BsmMlp",
-    "regression": "regression.model.Regression",
+    "naive": "models.naive.Naive",
+    "burg": "models.burg.Burg",
+    "arima": "models.arima.Arima",
+    "pnarima": "models.pnarima.Pnarima",
+    "regression": "models.regression.model.Regression",
+    "durbin": "papers.durbin.Durbin",
+    "window-mlp": "papers.window_mlp.WindowMlp",
+    "hybrid": "papers.hybrid.Hybrid",
+    "bsm": "papers.bsm.Bsm",
+    "bsm-linear": "papers.bsm.BsmLinear",
+    "bsm-mlp": "papers.bsm.BsmMlp",
 }
 
 
@@ -32,11 +32,11 @@ def model_class(name: str) -> type[Model]:
 def new_model(name: str, per_day: int, settings: MeterSettings) -> Model:
     """A new model of that name, in the form that the settings ask for."""
     is_differenced = name == "pnarima" and not settings.pnarima.resolved().from_arima
-    kind = _imported("differenced_pnarima.DifferencedPnarima") if is_differenced else model_class(name)
+    kind = _imported("papers.differenced_pnarima.DifferencedPnarima") if is_differenced else model_class(name)
     return kind(per_day, settings)
 
 
 def _imported(path: str) -> type[Model]:
     module, _, attribute = path.rpartition(".")
-    found: type[Model] = getattr(importlib.import_module(f"stream_stlf.models.{module}"), attribute)
+    found: type[Model] = getattr(importlib.import_module(f"stream_stlf.{module}"), attribute)
     return found

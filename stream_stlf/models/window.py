@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from stream_stlf.arrays import Array, Doubles, Flags, Mask, Shorts, Singles
-from stream_stlf.local_calendar import LocalCalendar, local_calendar
-from stream_stlf.messages import variable_named
-from stream_stlf.state import State, Stateful, carry, expect, stored
+from stream_stlf.core.arrays import Array, Doubles, Flags, Mask, Shorts, Singles
+from stream_stlf.core.calendar import LocalCalendar, local_calendar
+from stream_stlf.core.messages import variable_named
+from stream_stlf.core.state import State, Stateful, carry, expect, stored
 
 ABSENT: Shorts = np.empty(0, np.int16)
 """What a kernel is given for a weather variable that the meter does not have."""

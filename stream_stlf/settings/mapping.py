@@ -5,8 +5,8 @@ import re
 from collections.abc import Collection, Mapping
 from typing import Any, Literal, Self
 
+from stream_stlf.core.messages import WEATHER_VARIABLES
 from stream_stlf.exceptions import SettingsError
-from stream_stlf.messages import WEATHER_VARIABLES
 from stream_stlf.settings.group import Group, refuse_unknown
 from stream_stlf.settings.servers import secret
 

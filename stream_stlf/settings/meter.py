@@ -10,8 +10,8 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 
+from stream_stlf.core.messages import WEATHER_VARIABLES
 from stream_stlf.exceptions import SettingsError
-from stream_stlf.messages import WEATHER_VARIABLES
 from stream_stlf.settings.group import Group, about, refuse_unknown
 from stream_stlf.settings.lists import EVERY_METER, Event, MeterList
 from stream_stlf.settings.models import ArimaSettings, BurgSettings, PnarimaSettings, RegressionSettings

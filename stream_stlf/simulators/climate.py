@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Integers
+from stream_stlf.core.arrays import Doubles, Integers
+from stream_stlf.core.messages import SiteWeather, WeatherForecast
 from stream_stlf.engine.weather.almanac import clear_sky
-from stream_stlf.messages import SiteWeather, WeatherForecast
 from stream_stlf.settings.simulation import GridSettings
 from stream_stlf.settings.values import DAY
 

@@ -10,9 +10,9 @@ from collections.abc import Iterable, Iterator
 import msgspec
 import numpy as np
 
-from stream_stlf.codec import encode
-from stream_stlf.history import History, timeline
-from stream_stlf.messages import Message, Reading, SiteWeather
+from stream_stlf.core.codec import encode
+from stream_stlf.core.history import History, timeline
+from stream_stlf.core.messages import Message, Reading, SiteWeather
 from stream_stlf.settings.simulation import FEED_FAULTS, METER_FAULTS, FaultSettings
 from stream_stlf.settings.values import DAY, HOUR, seconds
 from stream_stlf.simulators.replay import Record

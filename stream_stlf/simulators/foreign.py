@@ -6,10 +6,10 @@ from string import Template
 
 import numpy as np
 
-from stream_stlf.codec import decode
+from stream_stlf.core.codec import decode
+from stream_stlf.core.history import History
+from stream_stlf.core.messages import Reading, format_stamp
 from stream_stlf.exceptions import MessageError, SettingsError
-from stream_stlf.history import History
-from stream_stlf.messages import Reading, format_stamp
 from stream_stlf.settings.simulation import FaultSettings
 from stream_stlf.simulators.faults import faulty_records
 from stream_stlf.simulators.replay import Record

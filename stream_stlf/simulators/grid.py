@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Integers, Mask
-from stream_stlf.history import History
-from stream_stlf.local_calendar import holiday_dates
-from stream_stlf.messages import SiteWeather
+from stream_stlf.core.arrays import Doubles, Integers, Mask
+from stream_stlf.core.calendar import holiday_dates
+from stream_stlf.core.history import History
+from stream_stlf.core.messages import SiteWeather
 from stream_stlf.settings.simulation import GridSettings
 from stream_stlf.settings.values import DAY, HOUR, WEEK, seconds, zone
 from stream_stlf.simulators.climate import YEAR, Climate, correlated

@@ -6,9 +6,9 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple, Self
 
-from stream_stlf.codec import encode
-from stream_stlf.history import History, timeline
-from stream_stlf.messages import Message, SiteWeather, addressee
+from stream_stlf.core.codec import encode
+from stream_stlf.core.history import History, timeline
+from stream_stlf.core.messages import Message, SiteWeather, addressee
 
 
 class Record(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Flags, Integers
+from stream_stlf.core.arrays import Doubles, Flags, Integers
 from stream_stlf.models.arima import (
     WEATHER_INPUTS,
     Arima,
@@ -19,9 +19,9 @@ from stream_stlf.models.arima import (
     weather_effect,
 )
 from stream_stlf.models.base import Parameters
-from stream_stlf.models.kernels import add_scaled, kernel
 from stream_stlf.models.polynomials import Product
 from stream_stlf.models.window import Window
+from stream_stlf.numeric.kernels import add_scaled, kernel
 from stream_stlf.settings.models import ArimaSettings
 
 _MAX_PARTIAL = 0.999

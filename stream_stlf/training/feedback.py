@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_stlf.arrays import Array, Doubles, Integers, Mask
-from stream_stlf.models.kernels import add_scaled, copy_into, dot, kernel, tanh
+from stream_stlf.core.arrays import Array, Doubles, Integers, Mask
+from stream_stlf.numeric.kernels import add_scaled, copy_into, dot, kernel, tanh
 
 
 @dataclass(frozen=True)

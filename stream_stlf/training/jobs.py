@@ -65,7 +65,7 @@ def run_job(job: TrainingJob) -> TrainingResult:
 
 def fit(model: TrainedModel, window: Window, seed: int = 0) -> Parameters | None:
     """Parameters for `model` from `window`, or None if it holds too little. Present parameters are a starting point."""
-    trainer = importlib.import_module(f"stream_stlf.training.{type(model).__module__.rpartition('.')[2]}")
+    trainer = importlib.import_module(f"stream_stlf.{model.trainer}")
     with _thread_pools(trainer.__name__).limit(limits=1):  # The matrices are small: threads would only contend.
         parameters: Parameters | None = trainer.fit(model, window, np.random.default_rng(seed))
     return parameters

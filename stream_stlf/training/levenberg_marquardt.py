@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 import torch
 
-from stream_stlf.arrays import Array, Doubles
+from stream_stlf.core.arrays import Array, Doubles
 
 # From Table 1 of Nigrini and Jordaan. The damping falls after a step that lowers the objective, and else rises.
 _DAMPING_DECREASE, _DAMPING_INCREASE = 0.1, 10.0

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec.structs import replace
 
-from stream_stlf.arrays import Doubles
+from stream_stlf.core.arrays import Doubles
 from stream_stlf.models.arima import factor_sizes
 from stream_stlf.models.window import Window
 from stream_stlf.settings.models import ArimaSettings

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Singles
+from stream_stlf.core.arrays import Doubles, Singles
 from stream_stlf.models.base import Parameters
-from stream_stlf.models.kernels import kernel
 from stream_stlf.models.pnarima import INPUTS, Context, Network, Pnarima, Stretch, fill_inputs, fill_stretch, lead_in
 from stream_stlf.models.window import Past, Window
+from stream_stlf.numeric.kernels import kernel
 from stream_stlf.training import arima
 from stream_stlf.training.feedback import Problem
 from stream_stlf.training.levenberg_marquardt import Tuning, nguyen_widrow, train

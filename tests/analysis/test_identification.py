@@ -15,10 +15,10 @@ from stream_stlf.analysis.identification import correlations
 from stream_stlf.analysis.identification.series import cleaned_window
 from stream_stlf.analysis.identification.workflow import identify
 from stream_stlf.cli.main import app
+from stream_stlf.core.history import History
+from stream_stlf.core.messages import SiteWeather
 from stream_stlf.exceptions import FileError, SettingsError
 from stream_stlf.files import write_tidy
-from stream_stlf.history import History
-from stream_stlf.messages import SiteWeather
 from stream_stlf.models.window import Window
 from stream_stlf.settings.meter import FleetSettings, MeterSettings
 from tests.synthetic import history, load_and_temperature

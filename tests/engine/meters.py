@@ -6,9 +6,9 @@ import numpy as np
 import orjson
 
 from stream_stlf.analysis.backtest import backtest_history
+from stream_stlf.core.history import History
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.offline import feed
-from stream_stlf.history import History
 from stream_stlf.settings.meter import MeterSettings
 from tests.synthetic import history
 

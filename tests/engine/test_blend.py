@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from stream_stlf.analysis.backtest import backtest_history
+from stream_stlf.core.history import History
 from stream_stlf.engine.forecasting.blend import Blend
 from stream_stlf.engine.forecasting.issued import Entries
 from stream_stlf.engine.meter import Meter
-from stream_stlf.history import History
 from stream_stlf.models.base import Model
 from stream_stlf.settings.meter import MeterSettings
 from tests.engine.meters import fed, issued, published, readings, wape

@@ -5,8 +5,8 @@ import functools
 import numpy as np
 import pytest
 
+from stream_stlf.core.history import History
 from stream_stlf.engine.offline import run_history
-from stream_stlf.history import History
 from stream_stlf.settings.meter import MeterSettings
 from tests.engine.meters import UNTRAINED, issued, published, wape, with_load
 from tests.synthetic import START, history

@@ -6,8 +6,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
+from stream_stlf.core.messages import Reading
 from stream_stlf.engine.meter import Outcome
-from stream_stlf.messages import Reading
 from tests.engine.meters import fed, published
 
 DAY = 86_400

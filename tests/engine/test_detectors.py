@@ -7,6 +7,7 @@ import pytest
 from msgspec import defstruct
 
 import stream_stlf
+from stream_stlf.core.calendar import local_calendar
 from stream_stlf.engine.cleaning import cleaner as cleaning
 from stream_stlf.engine.cleaning.detector import Detector
 from stream_stlf.engine.clock import Clock
@@ -14,7 +15,6 @@ from stream_stlf.engine.events import EVENTS, Events
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.series import Series
 from stream_stlf.exceptions import SettingsError
-from stream_stlf.local_calendar import local_calendar
 from stream_stlf.models.window import Flag
 from stream_stlf.settings.meter import CleaningSettings, FleetSettings, MeterSettings
 from tests.engine.meters import UNTRAINED, fed, published, with_load

@@ -4,8 +4,8 @@ import numpy as np
 import orjson
 import pytest
 
+from stream_stlf.core.history import History
 from stream_stlf.engine.offline import run_history
-from stream_stlf.history import History
 from stream_stlf.settings.meter import MeterSettings
 from tests.engine.meters import fed, published, readings
 from tests.synthetic import START, load_and_temperature

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from stream_stlf.core.history import History
+from stream_stlf.core.messages import Reading
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.pipeline import Pipeline
-from stream_stlf.history import History
-from stream_stlf.messages import Reading
 from stream_stlf.models.naive import Naive
 from stream_stlf.settings.meter import MeterSettings
 from tests.engine.meters import fed, issued, published, readings, wape, with_load

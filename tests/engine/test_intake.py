@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
+from stream_stlf.core.messages import Reading
 from stream_stlf.engine.meter import Meter, Outcome
-from stream_stlf.messages import Reading
 from stream_stlf.settings.meter import MeterSettings
 from tests.engine.meters import fed, published, readings
 from tests.synthetic import START

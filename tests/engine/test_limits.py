@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from stream_stlf.analysis.backtest import Backtest
+from stream_stlf.core.history import History
+from stream_stlf.core.messages import Reading
 from stream_stlf.engine.meter import Meter
-from stream_stlf.history import History
-from stream_stlf.messages import Reading
 from stream_stlf.settings.meter import MeterSettings
 from tests.engine.meters import fed, issued, published, readings
 from tests.synthetic import START

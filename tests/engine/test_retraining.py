@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from stream_stlf.core.history import History
 from stream_stlf.engine.meter import Meter
-from stream_stlf.history import History
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.training.jobs import TrainingResult, run_job
 from tests.engine.meters import fed, issued, published, readings, with_load

@@ -8,8 +8,8 @@ import pytest
 from msgspec.structs import replace
 
 from stream_stlf.analysis.backtest import Backtest
+from stream_stlf.core.messages import format_stamp
 from stream_stlf.engine.meter import Meter
-from stream_stlf.messages import format_stamp
 from stream_stlf.settings.meter import MeterSettings
 from tests.engine.meters import fed, issued, published, readings
 from tests.synthetic import START, history

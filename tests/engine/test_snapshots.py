@@ -7,10 +7,10 @@ import zlib
 import numpy as np
 import pytest
 
+from stream_stlf.core.messages import WeatherForecast
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.storage import snapshot
 from stream_stlf.exceptions import NewerSnapshotError, SnapshotError
-from stream_stlf.messages import WeatherForecast
 from stream_stlf.settings.meter import MeterSettings
 from tests.engine.meters import UNTRAINED, fed, published, readings, with_load
 from tests.synthetic import START, history, state_size

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from stream_stlf.history import History
-from stream_stlf.messages import WeatherForecast
+from stream_stlf.core.history import History
+from stream_stlf.core.messages import WeatherForecast
 from tests.engine.meters import fed, issued, published, readings, wape
 from tests.synthetic import START, history
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from stream_stlf.core.history import History
+from stream_stlf.core.messages import SiteWeather, WeatherForecast
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.offline import feed
 from stream_stlf.engine.weather.site import NO_SITE, Site
-from stream_stlf.history import History
-from stream_stlf.messages import SiteWeather, WeatherForecast
 from tests.engine.meters import fed, issued, published, wape
 from tests.synthetic import START, history
 

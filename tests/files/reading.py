@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from datetime import datetime
 
-from stream_stlf.history import History
+from stream_stlf.core.history import History
 
 
 @dataclass

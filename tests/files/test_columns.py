@@ -1,6 +1,6 @@
 import pytest
 
-from stream_stlf.messages import WEATHER_VARIABLES
+from stream_stlf.core.messages import WEATHER_VARIABLES
 from tests.files.reading import hourly, series
 
 

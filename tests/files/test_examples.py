@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from stream_stlf.messages import format_stamp
+from stream_stlf.core.messages import format_stamp
 from tests.files.reading import series, utc
 
 EXAMPLES = Path(__file__).parent / "examples"

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import stream_stlf
+from stream_stlf.core.messages import SiteWeather, format_stamp
 from stream_stlf.files import read_histories
 from stream_stlf.files.fleet import read_fleet
-from stream_stlf.messages import SiteWeather, format_stamp
 from stream_stlf.settings.files import FileSettings
 from stream_stlf.simulators.replay import records
 from tests.files.reading import hourly, utc

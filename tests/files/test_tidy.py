@@ -8,10 +8,10 @@ import sys
 import numpy as np
 import pytest
 
+from stream_stlf.core.history import History
+from stream_stlf.core.messages import MAX_STAMP, MIN_STAMP
 from stream_stlf.exceptions import FileError, SettingsError
 from stream_stlf.files import read_histories, write_tidy
-from stream_stlf.history import History
-from stream_stlf.messages import MAX_STAMP, MIN_STAMP
 from stream_stlf.settings.files import FileSettings
 from tests.files.reading import hourly, tidy
 from tests.files.test_examples import CASES, EXAMPLES

@@ -15,11 +15,11 @@ import numpy as np
 import pytest
 
 from stream_stlf import Forecaster
+from stream_stlf.core.messages import Reading
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.offline import feed
 from stream_stlf.engine.storage import snapshot
 from stream_stlf.engine.storage.migrations import FORMAT
-from stream_stlf.messages import Reading
 from stream_stlf.models.registry import MODELS
 from stream_stlf.models.window import Flag
 from stream_stlf.service.store.maintenance import read_export

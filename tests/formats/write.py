@@ -11,11 +11,11 @@ import random
 from pathlib import Path
 
 from stream_stlf import Forecaster
+from stream_stlf.core.messages import Reading, SiteWeather, WeatherForecast, format_stamp
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.offline import feed
 from stream_stlf.engine.storage.migrations import FORMAT
 from stream_stlf.engine.weather.site import NO_SITE
-from stream_stlf.messages import Reading, SiteWeather, WeatherForecast, format_stamp
 from stream_stlf.models.registry import MODELS
 from stream_stlf.service.store.maintenance import write_export
 from stream_stlf.service.store.sites import version_of

@@ -3,9 +3,9 @@ import pytest
 import torch
 
 from stream_stlf.models.arima import Arima
-from stream_stlf.models.kernels import single_tanh, tanh
 from stream_stlf.models.registry import new_model
 from stream_stlf.models.window import Window
+from stream_stlf.numeric.kernels import single_tanh, tanh
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.training.feedback import Problem
 from stream_stlf.training.jobs import fit

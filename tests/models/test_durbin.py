@@ -3,8 +3,8 @@ import pytest
 from scipy.signal import lfilter
 from statsmodels.tsa.arima.model import ARIMA
 
-from stream_stlf.models.durbin import Durbin, continuation, durbin
 from stream_stlf.models.window import Window
+from stream_stlf.papers.durbin import Durbin, continuation, durbin
 from stream_stlf.settings.meter import MeterSettings
 from tests.synthetic import load_and_temperature
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from stream_stlf.local_calendar import local_calendar
-from stream_stlf.models.hybrid import Hybrid, network_inputs
+from stream_stlf.core.calendar import local_calendar
 from stream_stlf.models.window import Window
-from stream_stlf.models.window_mlp import WindowMlp
+from stream_stlf.papers.hybrid import Hybrid, network_inputs
+from stream_stlf.papers.window_mlp import WindowMlp
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.training.jobs import fit
 from tests.synthetic import START, load_and_temperature

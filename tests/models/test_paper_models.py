@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from stream_stlf.core.messages import WEATHER_VARIABLES
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.offline import feed
 from stream_stlf.exceptions import SettingsError, SnapshotError
-from stream_stlf.messages import WEATHER_VARIABLES
 from stream_stlf.models.base import TrainedModel
 from stream_stlf.models.registry import model_class
 from stream_stlf.models.window import Window

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from statsmodels.regression.quantile_regression import QuantReg
 
-from stream_stlf.history import History
-from stream_stlf.local_calendar import date_of
+from stream_stlf.core.calendar import date_of
+from stream_stlf.core.history import History
 from stream_stlf.models.regression import baseline, design, roots
 from stream_stlf.models.regression.model import Regression
 from stream_stlf.models.window import Window

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from stream_stlf.core.calendar import Day, local_calendar
 from stream_stlf.engine.meter import Meter
-from stream_stlf.local_calendar import Day, local_calendar
 from stream_stlf.models.regression import correction, design, terms
 from stream_stlf.models.regression.model import Regression
 from stream_stlf.models.regression.recipes import AtTarget, Known, daily

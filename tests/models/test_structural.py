@@ -5,11 +5,11 @@ import pytest
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 from stream_stlf.models.registry import model_class
-from stream_stlf.models.structural import DIFFUSE, whiten
-from stream_stlf.models.weather_channels import channels_of
 from stream_stlf.models.window import Window
+from stream_stlf.papers.bsm_training import bands, likeliest_ratios
+from stream_stlf.papers.structural import DIFFUSE, whiten
+from stream_stlf.papers.weather_channels import channels_of
 from stream_stlf.settings.meter import MeterSettings
-from stream_stlf.training.bsm import bands, likeliest_ratios
 from stream_stlf.training.jobs import fit
 from tests.synthetic import load_and_temperature
 

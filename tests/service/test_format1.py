@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from stream_stlf.codec import encode
-from stream_stlf.messages import Reading, WeatherForecast
+from stream_stlf.core.codec import encode
+from stream_stlf.core.messages import Reading, WeatherForecast
 from stream_stlf.service.store.maintenance import read_export
 from stream_stlf.simulators.replay import Record
 from testbed.rig import until

@@ -14,8 +14,8 @@ from kafka.admin import ConfigResource, MemberToRemove, OffsetSpec
 from kafka.protocol.consumer import FetchRequest
 from kafka.record import MemoryRecords
 
-from stream_stlf.codec import encode
-from stream_stlf.messages import Reading
+from stream_stlf.core.codec import encode
+from stream_stlf.core.messages import Reading
 from stream_stlf.service.broker.library_fixes import Assignor
 from stream_stlf.service.store.directory import Position
 from stream_stlf.service.store.partition_store import PartitionStore

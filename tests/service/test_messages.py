@@ -4,9 +4,9 @@ import json
 import time
 from collections import Counter
 
-from stream_stlf.codec import encode
+from stream_stlf.core.codec import encode
+from stream_stlf.core.messages import Reading
 from stream_stlf.engine.meter import Meter
-from stream_stlf.messages import Reading
 from stream_stlf.service.broker.topics import ensure_readings
 from stream_stlf.settings.servers import KafkaSettings
 from stream_stlf.settings.simulation import FEED_FAULTS, FaultSettings, GridSettings

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 from kafka import TopicPartition
 
-from stream_stlf.messages import format_stamp
+from stream_stlf.core.messages import format_stamp
 from stream_stlf.service.web.server import HttpServer
 from stream_stlf.service.worker.startup import prepared
 from stream_stlf.settings.meter import FleetSettings, MeterSettings

@@ -6,9 +6,9 @@ import time
 
 import pytest
 
-from stream_stlf.codec import decode, encode
+from stream_stlf.core.codec import decode, encode
+from stream_stlf.core.messages import Reading, SiteWeather, WeatherForecast
 from stream_stlf.engine.meter import Meter
-from stream_stlf.messages import Reading, SiteWeather, WeatherForecast
 from stream_stlf.service.store import keys
 from stream_stlf.service.store.maintenance import MeterStore, read_export, write_export
 from stream_stlf.service.store.partition_store import PartitionStore

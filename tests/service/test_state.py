@@ -6,7 +6,7 @@ import zlib
 
 import pytest
 
-from stream_stlf.codec import decode
+from stream_stlf.core.codec import decode
 from stream_stlf.engine.storage.migrations import FORMAT
 from stream_stlf.exceptions import NewerSnapshotError, SnapshotError
 from stream_stlf.service.store import keys

@@ -10,7 +10,7 @@ from contextlib import closing
 
 from kafka import KafkaConsumer, TopicPartition
 
-from stream_stlf.codec import decode
+from stream_stlf.core.codec import decode
 from testbed.rig import PATIENCE, STLF, stlf, until
 from tests.sources.open_meteo import OpenMeteo, complaint
 

@@ -7,8 +7,8 @@ import signal
 import pytest
 from redis.exceptions import TimeoutError as RedisTimeout
 
-from stream_stlf.codec import encode
-from stream_stlf.messages import Reading
+from stream_stlf.core.codec import encode
+from stream_stlf.core.messages import Reading
 from stream_stlf.service import embedded
 from stream_stlf.service.store.connection import script
 from stream_stlf.service.store.partition_store import PartitionStore

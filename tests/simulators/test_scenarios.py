@@ -13,19 +13,19 @@ from typer.testing import CliRunner
 from stream_stlf.analysis.backtest import backtest_history
 from stream_stlf.cli.app import _config_keys
 from stream_stlf.cli.main import app
-from stream_stlf.codec import decode
+from stream_stlf.core.codec import decode
+from stream_stlf.core.messages import SiteWeather
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.offline import feed
 from stream_stlf.engine.weather.site import NO_SITE
 from stream_stlf.exceptions import SettingsError
 from stream_stlf.files.fleet import read_fleet
-from stream_stlf.messages import SiteWeather
 from stream_stlf.settings.config import Config, read_scenario
 from stream_stlf.settings.mapping import MappingSettings
 from stream_stlf.settings.simulation import GridSettings
 from stream_stlf.settings.values import DAY, HOUR
 from stream_stlf.simulators.grid import synthetic_grid
-from stream_stlf.sources.telemetry.mapping import Mapper
+from stream_stlf.sources.ingest.mapping import Mapper
 from tests.engine.meters import UNTRAINED, wape
 
 FOLDER = Path(__file__).parents[2] / "simulators"

@@ -11,7 +11,7 @@ import pytest
 from typer.testing import CliRunner
 
 from stream_stlf.cli.main import app
-from stream_stlf.codec import decode
+from stream_stlf.core.codec import decode
 from stream_stlf.exceptions import MessageError, SettingsError
 from stream_stlf.settings.simulation import FEED_FAULTS, METER_FAULTS, FaultSettings, GridSettings, PaceSettings
 from stream_stlf.simulators import replay

@@ -7,11 +7,11 @@ from decimal import Decimal
 import pytest
 import trustme
 
+from stream_stlf.core.messages import Reading
 from stream_stlf.exceptions import SettingsError
-from stream_stlf.messages import Reading
 from stream_stlf.settings.mapping import MappingSettings
-from stream_stlf.sources.telemetry.mapping import Mapper
-from stream_stlf.sources.telemetry.refusals import RegistryOutage
+from stream_stlf.sources.ingest.mapping import Mapper
+from stream_stlf.sources.ingest.refusals import RegistryOutage
 from testbed.schema_registry import SchemaRegistry, avro, record_of
 
 T = 1_767_225_600

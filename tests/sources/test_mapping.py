@@ -10,12 +10,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stream_stlf.codec import decode, encode
+from stream_stlf.core.codec import decode, encode
+from stream_stlf.core.messages import Reading
 from stream_stlf.exceptions import SettingsError
-from stream_stlf.messages import Reading
 from stream_stlf.settings.mapping import MappingSettings
 from stream_stlf.settings.meter import FleetSettings, MeterSettings
-from stream_stlf.sources.telemetry.mapping import Mapper
+from stream_stlf.sources.ingest.mapping import Mapper
 
 T = 1_767_225_600  # 2026-01-01T00:00:00Z
 DESIGN = tomllib.loads("""

@@ -4,7 +4,7 @@ import traceback
 
 import pytest
 
-from stream_stlf.codec import decode, encode
+from stream_stlf.core.codec import decode, encode
 from stream_stlf.exceptions import SettingsError, StlfError, WeatherError
 from stream_stlf.service.monitoring.metrics import exporter
 from stream_stlf.settings.weather import PollSettings, ProviderSettings

@@ -10,11 +10,11 @@ from typer.testing import CliRunner
 
 import stream_stlf
 from stream_stlf.cli.main import app
-from stream_stlf.codec import encode
+from stream_stlf.core.codec import encode
+from stream_stlf.core.history import History
+from stream_stlf.core.messages import rows_of
 from stream_stlf.files import read_histories, write_tidy
 from stream_stlf.files.fleet import read_fleet
-from stream_stlf.history import History
-from stream_stlf.messages import rows_of
 from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.simulation import GridSettings
 from stream_stlf.settings.weather import FetchSettings

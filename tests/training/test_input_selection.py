@@ -3,7 +3,7 @@ import pytest
 from statsmodels.multivariate.pca import PCA
 from statsmodels.regression.linear_model import OLS
 
-from stream_stlf.training.input_selection import METHODS, InputSelector
+from stream_stlf.papers.input_selection import METHODS, InputSelector
 
 
 @pytest.fixture(scope="module")

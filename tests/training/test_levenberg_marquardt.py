@@ -5,9 +5,9 @@ import pytest
 import torch
 from scipy.optimize import least_squares, minimize
 
-from stream_stlf.models.network import respond, weight_count
+from stream_stlf.papers.network import respond, weight_count
+from stream_stlf.papers.network_training import Problem, fit_network, validation_days
 from stream_stlf.training.levenberg_marquardt import Tuning, nguyen_widrow, train
-from stream_stlf.training.network import Problem, fit_network, validation_days
 
 
 @dataclass

@@ -10,8 +10,8 @@ from http.client import HTTPConnection
 from typing import NamedTuple
 from urllib.parse import quote, urlsplit
 
-from stream_stlf.codec import encode
-from stream_stlf.messages import Reading
+from stream_stlf.core.codec import encode
+from stream_stlf.core.messages import Reading
 from stream_stlf.service.web.server import HttpServer
 from stream_stlf.service.web.site import mounted
 from stream_stlf.settings.servers import RedisSettings

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.stats import chi2
 from statsmodels.tsa.stattools import acovf, levinson_durbin
 
-from stream_stlf.arrays import Doubles, Mask
+from stream_stlf.core.arrays import Doubles, Mask
 
 _SIGNIFICANCE = 0.05
 _MOST_AR, _MOST_MA, _PATTERN_LAGS = 4, 3, 12

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_stlf.analysis.identification.correlations import autocorrelations, centred
-from stream_stlf.arrays import Doubles, Mask
+from stream_stlf.core.arrays import Doubles, Mask
 from stream_stlf.models.window import Window
 
 Differences = tuple[int, ...]

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from stream_stlf.analysis.identification.correlations import partial_autocorrelations
 from stream_stlf.analysis.identification.summary import Section, heading, sections, settings_toml
 from stream_stlf.analysis.identification.workflow import Identification
-from stream_stlf.arrays import Doubles
-from stream_stlf.training.input_selection import METHODS
+from stream_stlf.core.arrays import Doubles
+from stream_stlf.papers.input_selection import METHODS
 
 _INK, _ALERT = "#1f5f9e", "#c2410c"
 _HEAD = """<!doctype html>

@@ -3,9 +3,9 @@
 import numpy as np
 from msgspec.structs import replace
 
+from stream_stlf.core.history import History
 from stream_stlf.engine.offline import run_history
 from stream_stlf.exceptions import FileError
-from stream_stlf.history import History
 from stream_stlf.models.window import Window
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.settings.models import BurgSettings

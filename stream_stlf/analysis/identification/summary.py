@@ -9,11 +9,11 @@ import numpy as np
 
 from stream_stlf.analysis.identification.correlations import ChiSquare
 from stream_stlf.analysis.identification.workflow import PRESENT, Identification
-from stream_stlf.arrays import Doubles
-from stream_stlf.local_calendar import date_of
+from stream_stlf.core.arrays import Doubles
+from stream_stlf.core.calendar import date_of
+from stream_stlf.papers.input_selection import METHODS
 from stream_stlf.settings.models import ArimaSettings
 from stream_stlf.settings.values import lead_label
-from stream_stlf.training.input_selection import METHODS
 
 _CANDIDATES_SHOWN = 5
 _Result = tuple[list[list[str]], str]  # A section's table and finding.

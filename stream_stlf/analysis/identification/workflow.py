@@ -8,19 +8,19 @@ from msgspec.structs import replace
 from stream_stlf.analysis.identification import correlations
 from stream_stlf.analysis.identification.correlations import ChiSquare
 from stream_stlf.analysis.identification.differencing import Scheme, differenced, is_overdone, schemes
-from stream_stlf.arrays import Doubles
+from stream_stlf.core.arrays import Doubles
 from stream_stlf.exceptions import FileError, SettingsError
 from stream_stlf.models.arima import WEATHER_INPUTS, Arima, factor_sizes
 from stream_stlf.models.base import Model
-from stream_stlf.models.bsm import BsmLinear
 from stream_stlf.models.naive import Naive
-from stream_stlf.models.weather_channels import CHANNELS, channel_values, channels_of
 from stream_stlf.models.window import Window
+from stream_stlf.papers.bsm import BsmLinear
+from stream_stlf.papers.bsm_training import selection_errors, slot_ratios
+from stream_stlf.papers.weather_channels import CHANNELS, channel_values, channels_of
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.settings.models import ArimaSettings
 from stream_stlf.settings.values import DAY, seconds
 from stream_stlf.training.arima import Estimate, estimate
-from stream_stlf.training.bsm import selection_errors, slot_ratios
 from stream_stlf.training.order_search import Candidate, search_orders
 
 PRESENT = "present settings"

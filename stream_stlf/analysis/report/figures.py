@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from stream_stlf.analysis.backtest import Backtest, Scored
-from stream_stlf.arrays import Array, Doubles, Integers
-from stream_stlf.measures import point_measures
+from stream_stlf.core.arrays import Array, Doubles, Integers
+from stream_stlf.core.measures import point_measures
 from stream_stlf.settings.values import DAY, HOUR, WEEK, lead_label
 
 MOST_CHARTED, MOST_LISTED = 24, 1000

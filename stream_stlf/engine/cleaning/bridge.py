@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from stream_stlf.arrays import Singles
+from stream_stlf.core.arrays import Singles
+from stream_stlf.core.state import State, Stateful, expect, stored
 from stream_stlf.engine.series import Series
-from stream_stlf.state import State, Stateful, expect, stored
 
 
 class Bridge(Stateful):

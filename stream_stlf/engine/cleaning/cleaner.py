@@ -1,6 +1,7 @@
 """The cleaner: it asks the detectors about each reading, and keeps the run of flagged ones."""
 
-from stream_stlf.arrays import Singles
+from stream_stlf.core.arrays import Singles
+from stream_stlf.core.state import State, Stateful, stored
 from stream_stlf.engine.cleaning.bridge import Bridge
 from stream_stlf.engine.cleaning.detector import Case, Detector, Evidence
 from stream_stlf.engine.cleaning.dropout import Dropout
@@ -12,7 +13,6 @@ from stream_stlf.engine.events import Events
 from stream_stlf.engine.series import Series
 from stream_stlf.models.window import Flag
 from stream_stlf.settings.meter import IGNORE, CleaningSettings
-from stream_stlf.state import State, Stateful, stored
 
 DETECTORS: dict[str, type[Detector]] = {"dropout": Dropout, "stuck": Stuck, "spike": Spike}
 """By the name of their setting, which is also their stored name. The first that suspects a reading flags it."""

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-from stream_stlf.arrays import Singles
+from stream_stlf.core.arrays import Singles
+from stream_stlf.core.state import Stateful
 from stream_stlf.engine.cleaning.bridge import Bridge
 from stream_stlf.engine.cleaning.norms import Norms, Run
 from stream_stlf.engine.events import Events
 from stream_stlf.engine.series import Series
 from stream_stlf.models.window import Flag
-from stream_stlf.state import Stateful
 
 
 @dataclass(slots=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stream_stlf.arrays import Singles
+from stream_stlf.core.arrays import Singles
 from stream_stlf.engine.cleaning.detector import Case, Detector
 from stream_stlf.models.window import Flag
 

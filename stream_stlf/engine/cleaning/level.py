@@ -6,10 +6,10 @@ from enum import StrEnum
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Integers, Singles
+from stream_stlf.core.arrays import Doubles, Integers, Singles
+from stream_stlf.core.state import Stateful, stored
 from stream_stlf.engine.cleaning.detector import Evidence
 from stream_stlf.models.window import Flag
-from stream_stlf.state import Stateful, stored
 
 _MISFIT = 0.5
 """A gain or an offset must leave less than this share of the run's error."""

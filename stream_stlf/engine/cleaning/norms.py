@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from stream_stlf.core.state import Stateful, stored
 from stream_stlf.engine.series import Series
 from stream_stlf.models.window import SILENT, Flag
-from stream_stlf.state import Stateful, stored
 
 HABIT = 2.5
 """A fading count of spells above which they are the meter's habit, and no fault."""

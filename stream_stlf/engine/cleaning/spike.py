@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from stream_stlf.arrays import Singles
+from stream_stlf.core.arrays import Singles
+from stream_stlf.core.state import stored
 from stream_stlf.engine.cleaning.detector import Case, Detector, Evidence
 from stream_stlf.models.window import Flag
-from stream_stlf.state import stored
 
 _OF_USUAL_MISS, _OF_LARGEST_MISS, _OF_SWING = 10.0, 1.5, 0.3
 """A spike's miss is over all three: so many times the usual miss, the largest recent one, and a day's range."""

@@ -4,12 +4,12 @@ from enum import StrEnum
 
 import numpy as np
 
-from stream_stlf.arrays import Singles
+from stream_stlf.core.arrays import Singles
+from stream_stlf.core.calendar import Day
+from stream_stlf.core.state import State, Stateful, stored
 from stream_stlf.engine.cleaning.detector import Case, Detector, Evidence
 from stream_stlf.engine.cleaning.norms import HABIT
-from stream_stlf.local_calendar import Day
 from stream_stlf.models.window import Flag
-from stream_stlf.state import State, Stateful, stored
 
 _BANDS = {"frozen": (0.002, 3), "still": (0.015, 8), "flat": (0.08, 16)}
 """A share of a day's range, and the hours after which readings within it are suspect: the more noise, the longer."""

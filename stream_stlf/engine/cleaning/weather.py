@@ -3,9 +3,9 @@
 import math
 from enum import StrEnum
 
-from stream_stlf.arrays import Singles
-from stream_stlf.messages import Variable
-from stream_stlf.state import Stateful, stored
+from stream_stlf.core.arrays import Singles
+from stream_stlf.core.messages import Variable
+from stream_stlf.core.state import Stateful, stored
 
 # Sizes are in multiples of the variable's `spread`, which is 3 °C for temperature.
 _JUMP, _RETURN, _DAILY_WIDENING = 6.0, 3.0, 0.25

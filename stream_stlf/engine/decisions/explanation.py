@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Integers
+from stream_stlf.core.arrays import Doubles, Integers
+from stream_stlf.core.calendar import Day, LocalCalendar
+from stream_stlf.core.messages import WEATHER_VARIABLES, format_stamp
 from stream_stlf.engine.pipeline import Pipeline
-from stream_stlf.local_calendar import Day, LocalCalendar
-from stream_stlf.messages import WEATHER_VARIABLES, format_stamp
 from stream_stlf.models.regression import terms
 from stream_stlf.models.regression.model import Regression
 from stream_stlf.models.regression.recipes import Operation, Recipe

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from stream_stlf.arrays import Array, Integers, Shorts, Singles
+from stream_stlf.core.arrays import Array, Integers, Shorts, Singles
+from stream_stlf.core.state import Stateful, stored
 from stream_stlf.engine.forecasting.ensemble import Ensemble
 from stream_stlf.engine.series import Series
 from stream_stlf.models.window import SILENT, Flag
 from stream_stlf.settings.meter import MeterSettings
-from stream_stlf.state import Stateful, stored
 
 SIDES = {"p_over": "limit", "p_under": "lower_limit"}
 """The name of each probability, and of the setting that it is about."""

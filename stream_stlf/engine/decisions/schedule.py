@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import orjson
 
-from stream_stlf.arrays import Integers, Singles
+from stream_stlf.core.arrays import Integers, Singles
+from stream_stlf.core.calendar import LocalCalendar, date_of
+from stream_stlf.core.measures import point_measures, quantile_measures
+from stream_stlf.core.messages import format_stamp
+from stream_stlf.core.state import State, Stateful, expect
 from stream_stlf.engine.pipeline import Pipeline
 from stream_stlf.engine.scoring.errors import ErrorTable
-from stream_stlf.local_calendar import LocalCalendar, date_of
-from stream_stlf.measures import point_measures, quantile_measures
-from stream_stlf.messages import format_stamp
 from stream_stlf.settings.values import DAY_AHEAD, MINUTE
-from stream_stlf.state import State, Stateful, expect
 
 DAYS_KEPT = 35
 

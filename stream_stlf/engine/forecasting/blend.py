@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Integers, Singles
+from stream_stlf.core.arrays import Doubles, Integers, Singles
+from stream_stlf.core.state import Labels, Stateful, carry, stored
 from stream_stlf.engine.forecasting.issued import Entries, anchor_leads
-from stream_stlf.models.kernels import dot, entry, inlined
-from stream_stlf.models.scratch import scratch
-from stream_stlf.state import Labels, Stateful, carry, stored
+from stream_stlf.numeric.kernels import dot, entry, inlined
+from stream_stlf.numeric.scratch import scratch
 
 REGRET, ENERGY, EXCESS, COUNT = range(4)
 """A member's record: fading sums of its regret, that squared, its error less the blend's, and 1."""

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from stream_stlf.arrays import Singles
+from stream_stlf.core.arrays import Singles
+from stream_stlf.core.state import Labels, Stateful, stored
 from stream_stlf.engine.forecasting.blend import Blend
 from stream_stlf.engine.forecasting.issued import Issued
 from stream_stlf.engine.forecasting.members import Members
 from stream_stlf.engine.forecasting.quantiles import Quantiles
 from stream_stlf.engine.series import Series
 from stream_stlf.models.window import SILENT, Flag
-from stream_stlf.state import Labels, Stateful, stored
 
 
 class Ensemble(Stateful):

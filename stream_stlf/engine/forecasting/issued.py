@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_stlf.arrays import Integers, Singles
-from stream_stlf.models.kernels import copy_into, entry
-from stream_stlf.state import Labels, Stateful, carry, stored
+from stream_stlf.core.arrays import Integers, Singles
+from stream_stlf.core.state import Labels, Stateful, carry, stored
+from stream_stlf.numeric.kernels import copy_into, entry
 
 SHOWN_HOURS = (1, 24, 168)
 """The leads at which the past week's blend is kept, for the page."""

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_stlf.arrays import Mask, Singles
+from stream_stlf.core.arrays import Mask, Singles
+from stream_stlf.core.state import Labels, State, Stateful, stored
 from stream_stlf.engine.events import Events
 from stream_stlf.models.base import Model, Parameters, TrainedModel
-from stream_stlf.models.kernels import entry
 from stream_stlf.models.registry import new_model
 from stream_stlf.models.window import Window
+from stream_stlf.numeric.kernels import entry
 from stream_stlf.settings.meter import MeterSettings
-from stream_stlf.state import Labels, State, Stateful, stored
 from stream_stlf.training.gate import MAX_EXCURSION
 
 log = logging.getLogger(__name__)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Integers, Singles
+from stream_stlf.core.arrays import Doubles, Integers, Singles
+from stream_stlf.core.state import Labels, Stateful, carry, stored
 from stream_stlf.engine.forecasting.issued import Entries, anchor_leads
-from stream_stlf.models.kernels import entry, inlined
-from stream_stlf.state import Labels, Stateful, carry, stored
+from stream_stlf.numeric.kernels import entry, inlined
 
 _PROFILE_DAYS, _RECENT_DAYS = 30.0, 3.0
 """The memories of the spread by time of day, and of its recent size, to which the lead is added."""

@@ -4,10 +4,10 @@ import zlib
 
 import numpy as np
 
+from stream_stlf.core.messages import WEATHER_VARIABLES
+from stream_stlf.core.state import State, Stateful, copied, stored
 from stream_stlf.engine.series import Overwritten
-from stream_stlf.messages import WEATHER_VARIABLES
 from stream_stlf.models.window import Window
-from stream_stlf.state import State, Stateful, copied, stored
 from stream_stlf.training.jobs import TrainingResult
 
 _FIRST_AFTER_DAYS = 21

@@ -3,8 +3,8 @@
 import itertools
 import math
 
+from stream_stlf.core.messages import Reading, Weather, variable_named
 from stream_stlf.engine.intake.pace import Pace
-from stream_stlf.messages import Reading, Weather, variable_named
 
 _KEPT_INTERVALS, _KEPT_SAMPLES = 96, 2048
 _EVEN = 2

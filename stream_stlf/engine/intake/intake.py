@@ -6,18 +6,18 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from stream_stlf.core.calendar import local_calendar
+from stream_stlf.core.messages import Reading, Weather
+from stream_stlf.core.state import State, Stateful, expect, stored
 from stream_stlf.engine.intake.averaging import Averaging
 from stream_stlf.engine.intake.ordering import Ordering
 from stream_stlf.engine.intake.pace import Pace, find_grid
 from stream_stlf.engine.intake.register import Register
 from stream_stlf.engine.outcome import Outcome
+from stream_stlf.engine.revision.timeline import Timeline
 from stream_stlf.engine.series import Series
-from stream_stlf.engine.timeline import Timeline
-from stream_stlf.local_calendar import local_calendar
-from stream_stlf.messages import Reading, Weather
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.settings.values import HOUR, seconds
-from stream_stlf.state import State, Stateful, expect, stored
 
 _OPENING = 48
 _NOTICED = frozenset({Outcome.LATE, Outcome.CORRECTED, Outcome.EXPIRED})

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
+from stream_stlf.core.messages import Reading
 from stream_stlf.engine.intake.pace import JITTER, Pace
-from stream_stlf.messages import Reading
 from stream_stlf.settings.values import DAY, HOUR
 
 _MAX_HELD = 16

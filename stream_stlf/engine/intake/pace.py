@@ -3,11 +3,11 @@
 import itertools
 import math
 
+from stream_stlf.core.calendar import LocalCalendar
+from stream_stlf.core.state import State, Stateful, expect, stored
 from stream_stlf.engine.clock import Grid
-from stream_stlf.local_calendar import LocalCalendar
 from stream_stlf.settings.meter import INTERVALS
 from stream_stlf.settings.values import DAY, HOUR, MINUTE, WEEK
-from stream_stlf.state import State, Stateful, expect, stored
 
 JITTER = 3 * MINUTE
 _SLACK = 5

@@ -3,8 +3,8 @@
 import bisect
 import itertools
 
+from stream_stlf.core.messages import MAX_LOAD, Reading
 from stream_stlf.engine.intake.pace import JITTER
-from stream_stlf.messages import MAX_LOAD, Reading
 from stream_stlf.settings.values import HOUR
 
 _KEPT = 256

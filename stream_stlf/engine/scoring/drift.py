@@ -7,8 +7,8 @@ import threading
 
 import numpy as np
 
+from stream_stlf.core.state import State, Stateful, expect, stored
 from stream_stlf.engine.forecasting.issued import SHOWN_HOURS, Issued
-from stream_stlf.state import State, Stateful, expect, stored
 
 _DAYS_KEPT, _MIN_DAYS, _MIN_READINGS = 56, 14, 12
 

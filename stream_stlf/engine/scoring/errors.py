@@ -1,16 +1,16 @@
-"""Rolling errors by model and lead: `stream_stlf.measures`, one reading at a time."""
+"""Rolling errors by model and lead: `stream_stlf.core.measures`, one reading at a time."""
 
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Integers, Singles
+from stream_stlf.core.arrays import Doubles, Integers, Singles
+from stream_stlf.core.measures import MEASURES
+from stream_stlf.core.state import Stateful, carry, stored
 from stream_stlf.engine.forecasting.ensemble import Ensemble
 from stream_stlf.engine.forecasting.issued import Entries
-from stream_stlf.measures import MEASURES
-from stream_stlf.models.kernels import entry, inlined, kernel
-from stream_stlf.state import Stateful, carry, stored
+from stream_stlf.numeric.kernels import entry, inlined, kernel
 
 WEEKS = 5
 """Errors cover the current week, from Monday on the local clock, and the four before it."""

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from stream_stlf.state import State
+from stream_stlf.core.state import State
 
 FORMAT = 2
 

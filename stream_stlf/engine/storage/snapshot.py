@@ -15,10 +15,10 @@ import msgspec
 import numpy as np
 import zstandard
 
-from stream_stlf.arrays import Array
+from stream_stlf.core.arrays import Array
+from stream_stlf.core.state import State
 from stream_stlf.engine.storage.migrations import FORMAT, migrated
 from stream_stlf.exceptions import NewerSnapshotError, SnapshotError
-from stream_stlf.state import State
 
 _MAGIC, _HEADER = b"STLF", struct.Struct("<4sHI")
 _PLAIN, _COMPRESSED = 1, 2

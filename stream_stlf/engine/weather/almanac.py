@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Integers
-from stream_stlf.local_calendar import LocalCalendar
+from stream_stlf.core.arrays import Doubles, Integers
+from stream_stlf.core.calendar import LocalCalendar
 from stream_stlf.models.window import CLEAR_SKY, DERIVED, EVENT, Window
 from stream_stlf.settings.meter import IGNORE, MeterSettings
 from stream_stlf.settings.values import DAY, HOUR

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Shorts, Singles
+from stream_stlf.core.arrays import Doubles, Shorts, Singles
+from stream_stlf.core.messages import Variable
 from stream_stlf.engine.weather.points import Points, first_from, value_at
 from stream_stlf.engine.weather.trust import ANCHOR_HOURS, WILD_MEAN_MISS, Record, between_anchors, remember
-from stream_stlf.messages import Variable
-from stream_stlf.models.kernels import entry, inlined
-from stream_stlf.models.scratch import scratch
+from stream_stlf.numeric.kernels import entry, inlined
+from stream_stlf.numeric.scratch import scratch
 
 PROFILE_DAYS = 14.0
 _PASSING_HOURS, _LASTING_HOURS, _SETTLING_HOURS = 8.0, 60.0, 12.0

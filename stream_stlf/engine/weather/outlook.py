@@ -5,7 +5,9 @@ from collections.abc import Collection
 
 import numpy as np
 
-from stream_stlf.arrays import Singles
+from stream_stlf.core.arrays import Singles
+from stream_stlf.core.messages import Variable, Weather
+from stream_stlf.core.state import State, Stateful, expect, stored
 from stream_stlf.engine.cleaning.weather import Condition, Sensor
 from stream_stlf.engine.events import Events
 from stream_stlf.engine.series import Series
@@ -14,10 +16,8 @@ from stream_stlf.engine.weather.expectation import PROFILE_DAYS, WILD, Moment, T
 from stream_stlf.engine.weather.points import Points, first_from, value_at
 from stream_stlf.engine.weather.sources import Sources
 from stream_stlf.engine.weather.trust import NO_RECORD, Trust
-from stream_stlf.messages import Variable, Weather
-from stream_stlf.models.kernels import entry
+from stream_stlf.numeric.kernels import entry
 from stream_stlf.settings.values import DAY, HOUR
-from stream_stlf.state import State, Stateful, expect, stored
 
 _FORESEEN_BY = ("temperature", "irradiance")
 """The weather that moves load most. With the inputs, it says how far ahead the window is `foreseen`."""

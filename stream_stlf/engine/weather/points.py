@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Integers
-from stream_stlf.messages import variable_named
-from stream_stlf.models.kernels import inlined
+from stream_stlf.core.arrays import Doubles, Integers
+from stream_stlf.core.messages import variable_named
+from stream_stlf.numeric.kernels import inlined
 from stream_stlf.settings.values import HOUR
 
 MAX_SPACING = 6 * HOUR

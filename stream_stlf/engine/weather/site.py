@@ -6,11 +6,11 @@ from typing import Self
 
 import numpy as np
 
-from stream_stlf.arrays import Integers
+from stream_stlf.core.arrays import Integers
+from stream_stlf.core.messages import SiteWeather
 from stream_stlf.engine.storage import snapshot
 from stream_stlf.engine.weather.points import NO_POINTS, Points, points_of
 from stream_stlf.exceptions import SnapshotError
-from stream_stlf.messages import SiteWeather
 from stream_stlf.settings.values import DAY
 
 _KEPT_DAYS = 16

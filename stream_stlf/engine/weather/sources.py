@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from stream_stlf.arrays import Array, Doubles, Integers
+from stream_stlf.core.arrays import Array, Doubles, Integers
+from stream_stlf.core.messages import INPUT, MAX_WEATHER_POINTS, WEATHER_VARIABLES, Weather, WeatherForecast
+from stream_stlf.core.state import State, Stateful, expect, stored
 from stream_stlf.engine.weather.points import MAX_SPACING, NO_POINTS, Points, points_of
 from stream_stlf.engine.weather.site import NO_SITE
-from stream_stlf.messages import INPUT, MAX_WEATHER_POINTS, WEATHER_VARIABLES, Weather, WeatherForecast
 from stream_stlf.settings.meter import MeterSettings
-from stream_stlf.state import State, Stateful, expect, stored
 
 
 class Sources(Stateful):

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Shorts, Singles
-from stream_stlf.models.kernels import entry, inlined
-from stream_stlf.state import Stateful, stored
+from stream_stlf.core.arrays import Doubles, Shorts, Singles
+from stream_stlf.core.state import Stateful, stored
+from stream_stlf.numeric.kernels import entry, inlined
 
 ANCHOR_HOURS = (3, 24, 72, 144)
 _BIAS_PRIOR_DAYS = (1.0, 6.0, 40.0, 120.0)

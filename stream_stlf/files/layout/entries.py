@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow.compute as pc
 
+from stream_stlf.core.messages import MAX_LOAD, MAX_STAMP, MIN_STAMP
 from stream_stlf.exceptions import FileError
 from stream_stlf.files import limits
 from stream_stlf.files.cells.arrays import Floats, Ints, Mask, distinct, is_empty, joined
@@ -20,7 +21,6 @@ from stream_stlf.files.notes import Notes, listed
 from stream_stlf.files.time.columns import Slots, TimeColumns
 from stream_stlf.files.time.placing import Placer
 from stream_stlf.files.time.stamps import Times, from_times_of_day, read_times
-from stream_stlf.messages import MAX_LOAD, MAX_STAMP, MIN_STAMP
 from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.values import DAY
 

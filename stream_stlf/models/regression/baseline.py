@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Singles
-from stream_stlf.models.kernels import add_scaled, copy_into, dot, inlined
+from stream_stlf.core.arrays import Doubles, Singles
 from stream_stlf.models.regression import roots
 from stream_stlf.models.regression.design import COMING_DAYS, PAST_DAYS, Days, Design, Program
 from stream_stlf.models.regression.roots import Roots
-from stream_stlf.models.scratch import scratch
+from stream_stlf.numeric.kernels import add_scaled, copy_into, dot, inlined
+from stream_stlf.numeric.scratch import scratch
 
 _DAILY_CORRELATION = 0.35
 """ρ: how much of a residual is still there a day later."""

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_stlf.arrays import Array, Mask, Singles
-from stream_stlf.models.kernels import copy_into, dot, inlined
+from stream_stlf.core.arrays import Array, Mask, Singles
 from stream_stlf.models.regression import roots, terms
 from stream_stlf.models.regression.baseline import SCALE_RATE, robust_weight, tracked_scale
 from stream_stlf.models.regression.recipes import AtOrigin, Known
 from stream_stlf.models.regression.roots import Roots
-from stream_stlf.models.scratch import scratch
+from stream_stlf.numeric.kernels import copy_into, dot, inlined
+from stream_stlf.numeric.scratch import scratch
 
 _FORGETTING = 0.997
 """The weight that a day keeps for each day of age."""

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_stlf.arrays import Array, Doubles, Integers, Mask, Singles
-from stream_stlf.local_calendar import Day, LocalCalendar
-from stream_stlf.messages import WEATHER_VARIABLES
-from stream_stlf.models.kernels import inlined, smooth
+from stream_stlf.core.arrays import Array, Doubles, Integers, Mask, Singles
+from stream_stlf.core.calendar import Day, LocalCalendar
+from stream_stlf.core.messages import WEATHER_VARIABLES
 from stream_stlf.models.regression import terms
 from stream_stlf.models.regression.recipes import Operation, Recipe
 from stream_stlf.models.window import CLEAR_SKY, Past
+from stream_stlf.numeric.kernels import inlined, smooth
 
 PAST_DAYS, COMING_DAYS = 15, 9
 """The days before today that the regression looks back on, and those from today on that a horizon can touch."""

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from stream_stlf.arrays import Singles
+from stream_stlf.core.arrays import Singles
+from stream_stlf.core.state import State, carry, expect, stored
 from stream_stlf.models.base import Model
-from stream_stlf.models.kernels import copy_into, entry
 from stream_stlf.models.regression import baseline, correction, roots, switching
 from stream_stlf.models.regression.baseline import Slots
 from stream_stlf.models.regression.correction import Fits, Origin, Plan
@@ -26,10 +26,10 @@ from stream_stlf.models.regression.summaries import (
     summarise,
 )
 from stream_stlf.models.regression.switching import Network
-from stream_stlf.models.scratch import scratch
 from stream_stlf.models.window import Past, Window
+from stream_stlf.numeric.kernels import copy_into, entry
+from stream_stlf.numeric.scratch import scratch
 from stream_stlf.settings.meter import MeterSettings
-from stream_stlf.state import State, carry, expect, stored
 
 _CORRECTED_AFTER_DAYS = 7
 _READY_FROM_DAY = 8

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
-from stream_stlf.local_calendar import Day
+from stream_stlf.core.calendar import Day
 
 
 class Operation(IntEnum):

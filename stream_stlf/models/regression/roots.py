@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Integers, Shorts, Singles
-from stream_stlf.models.kernels import add_scaled, dot, inlined
-from stream_stlf.models.scratch import scratch
-from stream_stlf.state import Labels, State, carry, expect
+from stream_stlf.core.arrays import Doubles, Integers, Shorts, Singles
+from stream_stlf.core.state import Labels, State, carry, expect
+from stream_stlf.numeric.kernels import add_scaled, dot, inlined
+from stream_stlf.numeric.scratch import scratch
 
 _LARGEST_MULTIPLE = 32_000
 _SMALLEST = 1e-15

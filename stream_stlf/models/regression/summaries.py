@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Singles
-from stream_stlf.models.kernels import add_scaled, copy_into, inlined
+from stream_stlf.core.arrays import Doubles, Singles
 from stream_stlf.models.regression.design import COMING_DAYS, PAST_DAYS, Days
 from stream_stlf.models.regression.recipes import Known
-from stream_stlf.models.scratch import scratch
 from stream_stlf.models.window import Past
+from stream_stlf.numeric.kernels import add_scaled, copy_into, inlined
+from stream_stlf.numeric.scratch import scratch
 
 # The rows of a summary. Those of a kind of day are two, for working days and days off. _AGED is the residual on each
 # of the last seven days, the newest first.

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_stlf.arrays import Array, Doubles, Singles
-from stream_stlf.models.kernels import copy_into, inlined, single_tanh
+from stream_stlf.core.arrays import Array, Doubles, Singles
 from stream_stlf.models.regression.design import PAST_DAYS, Days
 from stream_stlf.models.regression.recipes import Known
-from stream_stlf.models.scratch import scratch
 from stream_stlf.models.window import Past
+from stream_stlf.numeric.kernels import copy_into, inlined, single_tanh
+from stream_stlf.numeric.scratch import scratch
 
 INPUTS = (
     "the change that is forecast", "the last change", "the last two", "the baseline's change", "the usual change",

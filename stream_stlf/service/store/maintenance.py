@@ -6,10 +6,10 @@ from typing import BinaryIO
 
 from kafka.partitioner import murmur2
 
+from stream_stlf.core.history import History
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.offline import run_history
 from stream_stlf.exceptions import FileError, SnapshotError, StlfError
-from stream_stlf.history import History
 from stream_stlf.service.store import keys
 from stream_stlf.service.store.connection import Connection
 from stream_stlf.service.store.directory import ARRIVING, Directory, Trail

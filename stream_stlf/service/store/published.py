@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from redis.exceptions import ClusterCrossSlotError, ResponseError
 
+from stream_stlf.core.messages import MAX_STAMP, format_stamp
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.publishing import errors_json
 from stream_stlf.engine.scoring.errors import ErrorTable
-from stream_stlf.messages import MAX_STAMP, format_stamp
 from stream_stlf.service.store import keys
 from stream_stlf.service.store.connection import Connection, script
 from stream_stlf.service.store.partition_store import PartitionStore, Superseded

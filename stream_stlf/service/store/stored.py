@@ -8,11 +8,11 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from stream_stlf.core.messages import Message, Reading, WeatherForecast
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.storage.migrations import FORMAT, weather_from_1
 from stream_stlf.engine.weather.site import NO_SITE
 from stream_stlf.exceptions import NewerSnapshotError, SnapshotError
-from stream_stlf.messages import Message, Reading, WeatherForecast
 from stream_stlf.service.store.sites import version_of
 
 

@@ -7,11 +7,11 @@ from datetime import datetime
 from itertools import count, repeat
 from typing import Any
 
+from stream_stlf.core.measures import MEASURES
+from stream_stlf.core.messages import format_stamp
 from stream_stlf.engine.decisions.explanation import part_columns
 from stream_stlf.engine.decisions.limits import limit_columns
 from stream_stlf.files import spreadsheet_text
-from stream_stlf.measures import MEASURES
-from stream_stlf.messages import format_stamp
 from stream_stlf.settings.values import DAY_AHEAD, MINUTE, lead_label, quantile_column, seconds
 
 Document = dict[str, Any]

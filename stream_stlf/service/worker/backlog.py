@@ -7,10 +7,10 @@ from collections.abc import Collection, Iterable
 import msgspec
 from kafka.consumer.fetcher import ConsumerRecord
 
-from stream_stlf.codec import Reason, decode
+from stream_stlf.core.codec import Reason, decode
+from stream_stlf.core.messages import Message, Reading, SiteWeather, format_stamp
 from stream_stlf.engine.meter import Outcome
 from stream_stlf.exceptions import MessageError
-from stream_stlf.messages import Message, Reading, SiteWeather, format_stamp
 from stream_stlf.service.store.directory import Order
 from stream_stlf.service.worker.counters import TOMBSTONE
 from stream_stlf.settings.service import WorkerSettings

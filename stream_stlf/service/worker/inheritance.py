@@ -4,8 +4,8 @@ Partition 0 has had every site message. Those that are older than a partition's 
 are that partition's past. This depends on nothing but the topic, so it comes out the same whenever it is worked out.
 """
 
+from stream_stlf.core.messages import SiteWeather
 from stream_stlf.engine.weather.site import NO_SITE, Site
-from stream_stlf.messages import SiteWeather
 from stream_stlf.service.broker.rereading import Rereader
 from stream_stlf.service.worker.backlog import may_be_of_a_site
 from stream_stlf.service.worker.context import WorkerContext

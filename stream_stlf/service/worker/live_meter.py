@@ -3,8 +3,8 @@
 import logging
 from collections.abc import Iterator
 
+from stream_stlf.core.messages import Message
 from stream_stlf.engine.meter import Meter, Outcome
-from stream_stlf.messages import Message
 from stream_stlf.service.store.partition_store import Change
 from stream_stlf.service.store.published import Publication, publication
 from stream_stlf.service.store.sites import NO_VERSION, SiteVersion

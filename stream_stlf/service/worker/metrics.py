@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from stream_stlf.codec import Reason
+from stream_stlf.core.codec import Reason
 from stream_stlf.engine.meter import Outcome
 from stream_stlf.service.broker.metrics import consumer_metrics
 from stream_stlf.service.monitoring.metrics import counter, gauge, histogram

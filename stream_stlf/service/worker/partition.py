@@ -8,10 +8,10 @@ from itertools import islice
 
 from kafka.errors import KafkaError
 
-from stream_stlf.codec import Reason
+from stream_stlf.core.codec import Reason
+from stream_stlf.core.messages import Message, SiteWeather
 from stream_stlf.engine.meter import Meter, Outcome
 from stream_stlf.exceptions import SettingsError, SnapshotError
-from stream_stlf.messages import Message, SiteWeather
 from stream_stlf.service.broker.clients import explain
 from stream_stlf.service.broker.consumer import Fetched
 from stream_stlf.service.broker.dead_letters import dead_letter

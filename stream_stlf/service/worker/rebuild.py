@@ -6,9 +6,9 @@ A partition that Redis loses reads its own messages again. What a meter had rece
 import logging
 from collections.abc import Mapping
 
+from stream_stlf.core.messages import SiteWeather
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.weather.site import NO_SITE, Site
-from stream_stlf.messages import SiteWeather
 from stream_stlf.service.broker.rereading import Rereader
 from stream_stlf.service.store.directory import Trail
 from stream_stlf.service.worker.backlog import may_be_of_a_site

@@ -3,9 +3,9 @@
 import logging
 from collections.abc import Iterable, Mapping
 
+from stream_stlf.core.messages import SiteWeather
 from stream_stlf.engine.weather.site import Site
 from stream_stlf.exceptions import SnapshotError
-from stream_stlf.messages import SiteWeather
 from stream_stlf.service.store.partition_store import Change
 from stream_stlf.service.store.sites import INHERITED, NO_VERSION, PRESENT, VERSION, SiteVersion, version_of
 

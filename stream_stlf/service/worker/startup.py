@@ -5,8 +5,8 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from stream_stlf.compilation import load_kernels
 from stream_stlf.engine.checks import check_settings
+from stream_stlf.engine.loading import load_kernels
 from stream_stlf.service.monitoring.metrics import exporter
 from stream_stlf.service.web.server import HttpServer
 from stream_stlf.service.web.site import mounted

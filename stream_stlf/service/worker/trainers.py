@@ -10,7 +10,7 @@ from collections import OrderedDict
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 
-from stream_stlf.processes import start_module
+from stream_stlf.core.processes import start_module
 from stream_stlf.service.worker.counters import Counters
 from stream_stlf.service.worker.live_meter import LiveMeter
 from stream_stlf.training.jobs import TrainingJob, TrainingResult

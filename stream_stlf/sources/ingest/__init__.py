@@ -1,1 +1,1 @@
-"""`stlf ingest`: from a foreign topic to the topic of readings."""
+"""`stlf ingest`: from the messages of a foreign topic, through a mapping, to the topic of readings."""

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 from kafka.consumer.fetcher import ConsumerRecord
 
-from stream_stlf.codec import encode
+from stream_stlf.core.codec import encode
 from stream_stlf.exceptions import MessageError
 from stream_stlf.service.broker.clients import Clients
 from stream_stlf.service.broker.dead_letters import dead_letter
 from stream_stlf.service.broker.outbox import Outbox, Outgoing
 from stream_stlf.service.broker.watches import TopicWatch
-from stream_stlf.sources.telemetry.mapping import Mapped
+from stream_stlf.sources.ingest.mapping import Mapped
 
 
 @dataclass

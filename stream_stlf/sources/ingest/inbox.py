@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from kafka.consumer.fetcher import ConsumerRecord
 
 from stream_stlf.service.broker.consumer import Assignment, Fetched
-from stream_stlf.sources.telemetry.mapping import Mapped, Mapper
+from stream_stlf.sources.ingest.mapping import Mapped, Mapper
 
 _MAX_MESSAGES, _MAX_BYTES = 10_000, 4 * 2**20
 _KEYLESS_WAIT = 0.5

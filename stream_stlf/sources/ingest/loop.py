@@ -18,8 +18,8 @@ from stream_stlf.settings.service import ConsumerSettings
 from stream_stlf.settings.values import seconds
 from stream_stlf.sources.ingest.delivery import Batch, Delivery
 from stream_stlf.sources.ingest.inbox import Inbox, in_order
-from stream_stlf.sources.telemetry.mapping import Mapper
-from stream_stlf.sources.telemetry.refusals import RegistryOutage
+from stream_stlf.sources.ingest.mapping import Mapper
+from stream_stlf.sources.ingest.refusals import RegistryOutage
 
 log = logging.getLogger(__name__)
 

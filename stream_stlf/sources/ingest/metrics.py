@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 from prometheus_client.core import CounterMetricFamily, Metric
 
-from stream_stlf.codec import Reason
+from stream_stlf.core.codec import Reason
 from stream_stlf.service.broker.metrics import consumer_metrics
 from stream_stlf.service.monitoring.metrics import counter, gauge
 from stream_stlf.sources.ingest.loop import Ingester
-from stream_stlf.sources.telemetry.refusals import IngestReason
+from stream_stlf.sources.ingest.refusals import IngestReason
 
 
 def ingest_metrics(ingester: Ingester) -> Iterator[Metric]:

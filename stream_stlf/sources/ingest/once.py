@@ -6,12 +6,12 @@ from contextlib import closing
 from kafka import KafkaAdminClient, KafkaConsumer, TopicPartition
 from kafka.consumer.fetcher import ConsumerRecord
 
-from stream_stlf.codec import Reason
+from stream_stlf.core.codec import Reason
 from stream_stlf.exceptions import MessageError, StlfError
 from stream_stlf.service.broker.clients import Clients
 from stream_stlf.service.broker.dead_letters import read_letters, retained
 from stream_stlf.service.broker.topics import describe
-from stream_stlf.sources.telemetry.mapping import Mapped, Mapper
+from stream_stlf.sources.ingest.mapping import Mapped, Mapper
 
 
 def first_messages(source: Clients, mapper: Mapper) -> Iterator[tuple[ConsumerRecord, Mapped]]:

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Mask
+from stream_stlf.core.arrays import Doubles, Mask
+from stream_stlf.core.calendar import date_of
 from stream_stlf.exceptions import FileError
-from stream_stlf.local_calendar import date_of
 from stream_stlf.settings.values import DAY, HOUR
 from stream_stlf.sources.weather.open_meteo import Hourly
 

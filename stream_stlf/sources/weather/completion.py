@@ -8,8 +8,8 @@ from dataclasses import replace
 import msgspec
 import numpy as np
 
+from stream_stlf.core.history import History
 from stream_stlf.exceptions import WeatherError
-from stream_stlf.history import History
 from stream_stlf.settings.meter import INTERVALS, FleetSettings, MeterSettings
 from stream_stlf.settings.values import DAY, HOUR
 from stream_stlf.settings.weather import FetchSettings

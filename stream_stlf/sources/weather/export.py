@@ -4,9 +4,9 @@ import csv
 from collections.abc import Iterable
 from typing import TextIO
 
-from stream_stlf.codec import encode
+from stream_stlf.core.codec import encode
+from stream_stlf.core.messages import SiteWeather, format_stamp, rows_of
 from stream_stlf.files import spreadsheet_text
-from stream_stlf.messages import SiteWeather, format_stamp, rows_of
 from stream_stlf.sources.weather.open_meteo import VARIABLES
 
 

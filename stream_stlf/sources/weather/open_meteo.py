@@ -7,9 +7,9 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Integers
-from stream_stlf.local_calendar import date_of
-from stream_stlf.messages import MAX_STAMP, MIN_STAMP, SiteWeather
+from stream_stlf.core.arrays import Doubles, Integers
+from stream_stlf.core.calendar import date_of
+from stream_stlf.core.messages import MAX_STAMP, MIN_STAMP, SiteWeather
 from stream_stlf.settings.values import HOUR
 from stream_stlf.sources.weather.transport import Transport
 

@@ -10,10 +10,10 @@ import numpy as np
 from rich.console import Console
 from rich.progress import Progress
 
-from stream_stlf.arrays import Doubles
+from stream_stlf.core.arrays import Doubles
+from stream_stlf.core.messages import SiteWeather, format_stamp
 from stream_stlf.exceptions import WeatherError
 from stream_stlf.files.notes import counted
-from stream_stlf.messages import SiteWeather, format_stamp
 from stream_stlf.settings.values import DAY, HOUR
 from stream_stlf.settings.weather import PastSettings
 from stream_stlf.sources.weather import open_meteo

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 from prometheus_client.core import Metric
 
+from stream_stlf.core.messages import SiteWeather
 from stream_stlf.exceptions import StlfError
-from stream_stlf.messages import SiteWeather
 from stream_stlf.service.monitoring.metrics import counter, gauge
 from stream_stlf.settings.values import DAY, HOUR, MINUTE, seconds
 from stream_stlf.settings.weather import MAX_PAST_DAYS, PollSettings, ProviderSettings

@@ -7,8 +7,8 @@ from typing import overload
 
 import numpy as np
 
-from stream_stlf.arrays import Doubles, Integers
-from stream_stlf.messages import SiteWeather
+from stream_stlf.core.arrays import Doubles, Integers
+from stream_stlf.core.messages import SiteWeather
 from stream_stlf.settings.values import DAY, HOUR
 from stream_stlf.sources.weather.open_meteo import (
     IRRADIANCE,

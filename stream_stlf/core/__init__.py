@@ -1,0 +1,1 @@
+"""What every part shares: messages and their codec, the calendar, error measures, and stored state."""

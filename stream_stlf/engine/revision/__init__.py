@@ -1,0 +1,1 @@
+"""Late, corrected, shuffled and back-filled readings, and the replay that puts them in order."""

@@ -1,0 +1,1 @@
+"""All that knows numba: the decorators of kernels, their scratch arrays, and compiling."""

@@ -1,0 +1,1 @@
+"""The models of the papers that are not default members, each beside its training."""

@@ -1,1 +1,0 @@
-"""Other systems' messages: their formats, and the mapping that finds readings in them."""
