@@ -27,6 +27,7 @@ from testbed.rig import (
     Rig,
     every_forecast,
     idempotent_producer,
+    stlf,
     transactional_producer,
     undisturbed,
     until,
@@ -59,8 +60,10 @@ FAULTS = {
     "freeze_redis_node": 2,
     "fill_redis": 3,
     "drop_redis_connections": 2.75,
+    "evict_keys": 5,
+    "restore_backup": 3,
 }
-"""The methods of `Chaos`, and how many of each there are among 50 faults."""
+"""The methods of `Chaos`, and how many of each there are among 58 faults."""
 
 
 class Chaos:
@@ -190,6 +193,28 @@ class Chaos:
         self._send()
         for server in self.redis.servers:
             ask(server, "CLIENT", "KILL", "TYPE", "normal")
+
+    def evict_keys(self):
+        """As a full Redis would, if it were allowed to. A worker may be killed before it has noticed."""
+        self._send()
+        primary = self._redis_primary()
+        names = sorted(ask(primary, "KEYS", f"stlf:state:{{{self.rig.scope}:*"))
+        kinds = {name.partition(b"}:")[2].partition(b":")[0] for name in names} - {b"leaving", b"trails"}
+        for kind in self._rng.sample(sorted(kinds), min(2, len(kinds))):
+            ask(primary, "DEL", self._rng.choice([name for name in names if b"}:" + kind in name]))
+        if self._rng.random() < 0.5:
+            self.kill_worker()
+        return bool(kinds)
+
+    def restore_backup(self):
+        """Put the last backup in place of the live meters, and make the next."""
+        self.redis.settle()
+        backup, flags = self.rig.folder / "backup", self.rig.state_flags
+        self._send()
+        restored = backup.exists() and stlf("meter", "import", backup, "--replace", *flags).returncode == 0
+        self.save()
+        stlf("meter", "export", "--out", backup, *flags)
+        return restored
 
     def _send(self):
         """Produce what is unsent. Returns the ends of the partitions as they were before."""

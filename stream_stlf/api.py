@@ -3,6 +3,7 @@
 import functools
 import math
 import sys
+from collections import deque
 from collections.abc import Mapping, Sequence
 from datetime import date, datetime
 from pathlib import Path
@@ -16,12 +17,12 @@ from stream_stlf.analysis.running import each_meter
 from stream_stlf.analysis.saved import Saved, read_saved, write_saved
 from stream_stlf.core.codec import decode
 from stream_stlf.core.history import History, timeline
-from stream_stlf.core.messages import WEATHER_VARIABLES, Message, SiteWeather
+from stream_stlf.core.messages import WEATHER_VARIABLES, Arrival
 from stream_stlf.engine.checks import check_settings
 from stream_stlf.engine.forecasting.members import MemberFactory
 from stream_stlf.engine.meter import Meter, Outcome
-from stream_stlf.engine.offline import feed
-from stream_stlf.engine.weather.site import NO_SITE, Site
+from stream_stlf.engine.offline import Fleet
+from stream_stlf.engine.weather.site import Site
 from stream_stlf.exceptions import FileError, MessageError, SettingsError, SnapshotError
 from stream_stlf.files import read_histories
 from stream_stlf.files.cells.table import Table
@@ -66,13 +67,12 @@ class Forecaster:
         self, *, members: Mapping[str, MemberFactory] | None = None, **settings: Unpack[MeterKeywords]
     ) -> None:
         _refuse_unknown(settings, *FLEET_GROUPS)
-        self._fleet, self._members = read_fleet(settings), _checked(members)
-        self._keywords, self._settings = dict(settings), self._fleet.defaults
+        self._fleet = Fleet(read_fleet(settings), _checked(members))
+        self._keywords, self._settings = dict(settings), self._fleet.settings.defaults
         if self._settings.weather == "perfect":
             raise SettingsError("weather 'perfect' needs a whole file: use forecast() or backtest()")
-        check_settings(self._fleet)
-        self._meters: dict[str, Meter] = {}
-        self._sites: dict[str, Site] = {}
+        check_settings(self._fleet.settings)
+        self._meters = self._fleet.meters
 
     @property
     def meters(self) -> list[str]:
@@ -99,15 +99,15 @@ class Forecaster:
 
     def learn_file(self, paths: Paths, **reading: Unpack[FileKeywords]) -> None:
         """Take all the readings and weather in some files or frames. Nothing is fetched."""
-        histories = read_histories(_listed(paths), FileSettings.parse(reading), fleet=self._fleet, all_sites=True)
-        for _, message in timeline(histories):
-            self._feed(message)
+        fleet = self._fleet
+        histories = read_histories(_listed(paths), FileSettings.parse(reading), fleet=fleet.settings, all_sites=True)
+        deque(fleet.feed(timeline(histories)), maxlen=0)
 
     def forecast(self, meter: str, *, explain: bool = False) -> Forecast | None:
         """The meter's coming week, with its `parts` if `explain`. None until it has had two readings."""
         if (known := self._meters.get(meter)) is None:
             return None
-        known.take_up(self._site_of(known))
+        known.take_up(self._fleet.router.site_of(meter))
         return Forecast.of(known, explain)
 
     def errors(self, meter: str) -> dict[str, dict[str, dict[str, float | None]]]:
@@ -118,8 +118,8 @@ class Forecaster:
     def save(self, path: str | Path) -> None:
         """Write all that it knows to a file, which later releases can `load` too."""
         meters = [meter.snapshot() for meter in self._meters.values()]
-        sites = {name: site.snapshot() for name, site in self._sites.items()}
-        write_saved(Saved(self._keywords, list(self._members), meters, sites), Path(path))
+        sites = {name: site.snapshot() for name, site in self._fleet.router.sites.items()}
+        write_saved(Saved(self._keywords, list(self._fleet.extra), meters, sites), Path(path))
 
     @classmethod
     def load(
@@ -135,40 +135,30 @@ class Forecaster:
         keywords: Any = saved.settings | settings
         forecaster = cls(members={name: members[name] for name in saved.members}, **keywords)
         try:
-            forecaster._sites = {name: Site.restore(blob) for name, blob in saved.sites.items()}
-            meters = [Meter.restore(blob, extra=forecaster._members) for blob in saved.meters]
+            forecaster._fleet.router.sites = {name: Site.restore(blob) for name, blob in saved.sites.items()}
+            meters = [Meter.restore(blob, extra=forecaster._fleet.extra) for blob in saved.meters]
         except SnapshotError as error:
             raise FileError(f"{path}: {error}") from None
         for meter in meters:
-            meter.reconfigure(forecaster._fleet.of(meter.id))
+            meter.reconfigure(forecaster._fleet.settings.of(meter.id))
             forecaster._meters[meter.id] = meter
         return forecaster
 
     def _receive(self, body: dict[str, Any]) -> Outcome:
-        timezone = self._fleet.listed.of(str(body.get("meter"))).get("timezone", self._fleet.timezone)
+        fleet = self._fleet.settings
+        timezone = fleet.listed.of(str(body.get("meter"))).get("timezone", fleet.timezone)
         clock = zone(timezone) if timezone else None
         try:
             text = orjson.dumps(body, default=float)
         except TypeError as error:
             raise MessageError("wrong_type", "loads and weather must be numbers, and a meter id text") from error
-        return self._feed(decode(text, clock=clock, inputs=self._settings.inputs))
+        runs = list(self._fleet.feed([Arrival(0, decode(text, clock=clock, inputs=self._settings.inputs))]))
+        return runs[0][0] if runs else Outcome.WEATHER
 
     def _point(self, timestamp: datetime | str, weather: Mapping[str, float | None]) -> dict[str, Any]:
         refuse_unknown(weather, (*WEATHER_VARIABLES, *self._settings.inputs), "weather variable or input")
         known = {name: value for name, value in weather.items() if not (isinstance(value, float) and math.isnan(value))}
         return {"timestamp": timestamp.isoformat() if isinstance(timestamp, datetime) else str(timestamp), **known}
-
-    def _feed(self, message: Message | SiteWeather) -> Outcome:
-        if isinstance(message, SiteWeather):
-            self._sites[message.site] = self._sites.get(message.site, NO_SITE).after(message)
-            return Outcome.WEATHER
-        if message.meter not in self._meters:
-            self._meters[message.meter] = Meter(message.meter, self._fleet.of(message.meter), self._members)
-        meter = self._meters[message.meter]
-        return feed(meter, message, self._site_of(meter))
-
-    def _site_of(self, meter: Meter) -> Site:
-        return self._sites.get(meter.settings.site_name or "", NO_SITE)
 
 
 def forecast(

@@ -26,7 +26,11 @@ class MessageError(StlfError, ValueError):
 
 
 class SnapshotError(StlfError):
-    """A snapshot is corrupt."""
+    """Stored state cannot be restored."""
+
+
+class DamageError(SnapshotError):
+    """Stored state is missing, or is not what was written."""
 
 
 class NewerSnapshotError(SnapshotError):

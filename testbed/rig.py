@@ -21,10 +21,8 @@ from kafka.admin import ConfigResource, OffsetSpec
 from prometheus_client.parser import text_string_to_metric_families
 
 from stream_stlf.core.codec import decode
-from stream_stlf.core.messages import SiteWeather
-from stream_stlf.engine.meter import Meter
-from stream_stlf.engine.offline import feed
-from stream_stlf.engine.weather.site import NO_SITE
+from stream_stlf.core.messages import Arrival
+from stream_stlf.engine.offline import Fleet
 from stream_stlf.exceptions import MessageError
 from stream_stlf.service import embedded
 from stream_stlf.service.broker.clients import Clients
@@ -54,19 +52,13 @@ def grid_records(meters=6, days=10, interval="1h", **more):
 
 def undisturbed(feed_records, meters=None, overrides=None, each=lambda meter: None, **settings):
     """The meters that the engine alone makes of the records, with no Kafka, Redis or trainer in between."""
-    fleet, meters = FleetSettings(MeterSettings.parse({"models": CHEAP} | settings), overrides), meters or {}
-    inputs, sites = tuple({name for variant in fleet.variants() for name in variant.inputs}), {}
+    fleet = Fleet(FleetSettings(MeterSettings.parse({"models": CHEAP} | settings), overrides))
+    fleet.meters = meters or {}
     for record in feed_records:
-        message = decode(record.value, inputs=inputs)
-        if isinstance(message, SiteWeather):
-            sites[message.site] = sites.get(message.site, NO_SITE).after(message)
-            continue
-        if message.meter not in meters:
-            meters[message.meter] = Meter(message.meter, fleet.of(message.meter))
-        meter = meters[message.meter]
-        feed(meter, message, sites.get(meter.settings.site_name, NO_SITE))
-        each(meter)
-    return meters
+        message = decode(record.value, inputs=fleet.settings.inputs)
+        for _ in fleet.feed([Arrival(record.time, message)]):
+            each(fleet.meters[message.meter])
+    return fleet.meters
 
 
 def every_forecast(feed_records, **settings):

@@ -6,7 +6,6 @@ import pytest
 
 for _variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(_variable, "1")
-os.environ.setdefault("STLF_CHECK_KERNELS", "1")
 
 # The tests start hundreds of processes. Without bytecode, each would spend seconds on compiling the libraries' sources.
 if os.environ.pop("PYTHONDONTWRITEBYTECODE", None):

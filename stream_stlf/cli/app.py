@@ -12,10 +12,10 @@ import msgspec
 import typer
 
 from stream_stlf.files.fleet import FLEET_GROUPS, read_fleet
-from stream_stlf.settings.config import Config, read_config, read_scenario
+from stream_stlf.settings.config import Config
 from stream_stlf.settings.group import Group, Repeated, choices
 from stream_stlf.settings.meter import FleetSettings
-from stream_stlf.settings.simulation import ScenarioSettings
+from stream_stlf.settings.resolution import resolve
 
 app = typer.Typer(
     name="stlf",
@@ -26,7 +26,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-_config_keys: set[str] = set()
 _CONFIG = Annotated[
     Path | None, typer.Option("--config", envvar="STLF_CONFIG", metavar="TOML", help="A file of settings.")
 ]
@@ -63,16 +62,11 @@ def command(name: str, parent: typer.Typer = app) -> Callable[[Callable[..., Non
         whole = [key for key, each in parameters.items() if each.annotation is Config]
         fields = [field for found in groups.values() for group in found for field in msgspec.structs.fields(group)]
         flags = {field.name: flag for field in fields if (flag := _flag(field))}
-        _config_keys.update(field.name for field in fields)
 
         @functools.wraps(function)
         def run(config: Path | None = None, **arguments: Any) -> None:
-            read = read_scenario if "scenario" in flags else read_config
-            stored = read(config, _config_keys) if config else Config()
             given = {key: value for key in flags if (value := arguments.pop(key)) not in (None, [], ())}
-            stored = Config(_repeated_variables(fields) | given).over(stored)
-            if "scenario" in flags and (scenario := ScenarioSettings.among(stored.values).scenario):
-                stored = stored.over(read_scenario(Path(scenario), _config_keys))
+            stored = resolve(_repeated_variables(fields) | given, config, "scenario" in flags)
             values = stored.values
             arguments |= dict.fromkeys(whole, stored)
             for key, found in groups.items():

@@ -8,10 +8,10 @@ from typing import Annotated, Any
 import typer
 
 from stream_stlf.cli.app import command
-from stream_stlf.cli.offline import OfflineSettings, check_writable, output, run_meters
+from stream_stlf.cli.offline import check_writable, output, run_meters
 from stream_stlf.cli.reading import Files, completed, read
 from stream_stlf.exceptions import SettingsError
-from stream_stlf.settings.analysis import BacktestSettings
+from stream_stlf.settings.analysis import BacktestSettings, OfflineSettings
 from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.meter import FleetSettings
 from stream_stlf.settings.weather import FetchSettings

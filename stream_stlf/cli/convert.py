@@ -2,23 +2,12 @@
 
 import io
 import sys
-from typing import Annotated
 
 from stream_stlf.cli.app import command
 from stream_stlf.cli.reading import Files, read
+from stream_stlf.settings.analysis import ConvertSettings
 from stream_stlf.settings.files import FileSettings
-from stream_stlf.settings.group import Group, about
 from stream_stlf.settings.meter import FleetSettings, MeterSettings
-from stream_stlf.settings.values import zone
-
-
-class ConvertSettings(Group, frozen=True, kw_only=True):
-    """The one model setting that bears on how a file is read."""
-
-    timezone: Annotated[str | None, about("The meters' zone, which --clock defaults to.", "ZONE")] = None
-
-    def __post_init__(self) -> None:
-        zone(self.timezone or "UTC")
 
 
 @command("convert")

@@ -83,7 +83,7 @@ def demo(
         # All that takes time comes after the page.
         from stream_stlf.service import demo as system
         from stream_stlf.service.monitoring.logs import start_log
-        from stream_stlf.service.signals import on_stop_signal
+        from stream_stlf.service.shell import on_stop_signal
         from stream_stlf.simulators.faults import with_meter_faults
         from stream_stlf.simulators.foreign import feed_of
 

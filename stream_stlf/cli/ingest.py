@@ -1,7 +1,5 @@
 """`stlf ingest`."""
 
-import os
-import signal
 import sys
 from collections import Counter
 from typing import TYPE_CHECKING, Annotated
@@ -10,6 +8,7 @@ import typer
 
 from stream_stlf.cli.app import command
 from stream_stlf.exceptions import SettingsError
+from stream_stlf.service import shell
 from stream_stlf.settings.ingest import IngestSettings
 from stream_stlf.settings.mapping import MappingSettings
 from stream_stlf.settings.meter import FleetSettings
@@ -41,9 +40,6 @@ def ingest(
 
     The table [ingest] of --config says where they are. Of the meters' settings, only --inputs and --interval count.
     """
-    if not (dry_run or resend):
-        for number in (signal.SIGTERM, signal.SIGINT):  # Until the loop runs there is nothing to commit or to leave.
-            signal.signal(number, lambda *_: os._exit(0))
     from stream_stlf.sources.ingest.mapping import Mapper
 
     if dry_run and resend:
@@ -55,39 +51,16 @@ def ingest(
     elif resend:
         _resend(source.topic, kafka, mapper)
     else:
-        # By default apart from the workers' group, and from that of any other pair of topics.
-        group = feed.source_group or f"{settings.group}.ingest.{source.topic}.{kafka.topic}"
-        _run(source, kafka, group, settings, mapper, http.http)
+        with shell.shell(http.http, settings.log_level) as server:
+            from stream_stlf.sources.ingest.loop import Ingester, log
+            from stream_stlf.sources.ingest.metrics import ingest_metrics
 
-
-def _run(
-    source: KafkaSettings,
-    kafka: KafkaSettings,
-    group: str,
-    settings: ConsumerSettings,
-    mapper: "Mapper",
-    http: str | None,
-) -> None:
-    import gc
-    import logging
-
-    from stream_stlf.service.monitoring.logs import start_log
-    from stream_stlf.service.monitoring.metrics import exporter
-    from stream_stlf.service.signals import on_stop_signal
-    from stream_stlf.service.web.server import HttpServer
-    from stream_stlf.sources.ingest.loop import Ingester
-    from stream_stlf.sources.ingest.metrics import ingest_metrics
-
-    start_log(settings.log_level)
-    ingester = Ingester(source, kafka, group, settings, mapper)
-    metrics, probes = exporter(lambda: ingest_metrics(ingester)), ingester.probes
-    with HttpServer(http, metrics=metrics, health=probes.health, readiness=probes.readiness) as server:
-        log = logging.getLogger(__name__)
-        log.info("serving HTTP on %s", server.url)
-        log.info("from %s to %s, in the group %s", source.topic, kafka.topic, group)
-        gc.freeze()  # or every full collection would walk all that the libraries have loaded
-        on_stop_signal(ingester.stopping.set)
-        ingester.run()
+            # By default apart from the workers' group, and from that of any other pair of topics.
+            group = feed.source_group or f"{settings.group}.ingest.{source.topic}.{kafka.topic}"
+            ingester = Ingester(source, kafka, group, settings, mapper)
+            shell.report_on(server, lambda: ingest_metrics(ingester), ingester.probes)
+            log.info("from %s to %s, in the group %s", source.topic, kafka.topic, group)
+            shell.run(ingester)
 
 
 def _show(source: KafkaSettings, mapper: "Mapper") -> None:

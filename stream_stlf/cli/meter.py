@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from stream_stlf.cli.app import app, command
-from stream_stlf.cli.offline import OfflineSettings, with_progress
+from stream_stlf.cli.offline import with_progress
 from stream_stlf.cli.reading import Files, completed, read
 from stream_stlf.exceptions import FileError, SettingsError, StlfError
+from stream_stlf.settings.analysis import OfflineSettings
 from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.meter import FleetSettings
 from stream_stlf.settings.servers import RedisSettings, TopicSettings
@@ -61,6 +62,8 @@ def export(
         try:
             with partial.open("wb") as file:
                 count = write_export(filter(None, map(store.read, meters or store.directory.homes())), file)
+            if not count:
+                raise StlfError(f"Redis has no meters for {store.where}; {out} is left as it was")
             partial.replace(out)
         except OSError as error:
             raise FileError(f"cannot write {out}: {error.strerror}") from None

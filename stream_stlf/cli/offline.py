@@ -6,10 +6,10 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TextIO, TypeVar
+from typing import TYPE_CHECKING, TextIO, TypeVar
 
 from stream_stlf.exceptions import FileError
-from stream_stlf.settings.group import Group, about
+from stream_stlf.settings.analysis import OfflineSettings
 from stream_stlf.settings.meter import FleetSettings, MeterSettings
 
 if TYPE_CHECKING:
@@ -17,12 +17,6 @@ if TYPE_CHECKING:
     from stream_stlf.core.history import History
 
 _Result = TypeVar("_Result")
-
-
-class OfflineSettings(Group, frozen=True, kw_only=True):
-    """The flags of the commands that run the engine on files."""
-
-    jobs: Annotated[int, about("Processes to spread the meters over. [default: one for each core]", ge=0)] = 0
 
 
 def with_progress(

@@ -12,7 +12,7 @@ from stream_stlf.settings.servers import KafkaSettings, RedisSettings, SandboxSe
 def sandbox(settings: SandboxSettings) -> None:
     """Run an empty broker and Valkey on loopback, to try the other commands on. They keep nothing."""
     from stream_stlf.service import embedded
-    from stream_stlf.service.signals import on_stop_signal
+    from stream_stlf.service.shell import on_stop_signal
 
     kafka, redis = KafkaSettings(kafka=settings.kafka), RedisSettings(redis=settings.redis)
     ports = {"kafka": _port("kafka", ",".join(kafka.brokers)), "redis": _port("redis", redis.address)}

@@ -12,6 +12,7 @@ from stream_stlf.cli.offline import check_writable, output
 from stream_stlf.cli.reading import say
 from stream_stlf.core.messages import SiteWeather
 from stream_stlf.exceptions import SettingsError
+from stream_stlf.service import shell
 from stream_stlf.settings.meter import FleetSettings
 from stream_stlf.settings.servers import KafkaSettings
 from stream_stlf.settings.service import HttpSettings
@@ -70,10 +71,7 @@ def _poll(
     from stream_stlf.service.broker.clients import Clients, reaching
     from stream_stlf.service.broker.producer import Producer
     from stream_stlf.service.monitoring.logs import start_log
-    from stream_stlf.service.monitoring.metrics import exporter
-    from stream_stlf.service.signals import on_stop_signal
-    from stream_stlf.service.web.server import HttpServer
-    from stream_stlf.sources.weather.poller import Poller, log
+    from stream_stlf.sources.weather.poller import Poller
 
     def deliver(messages: Sequence[SiteWeather]) -> None:
         # A new producer each time finds partitions that were added, and carries nothing over from an outage.
@@ -81,18 +79,15 @@ def _poll(
             for message in messages:
                 producer.broadcast(message.site.encode(), encode(message))
 
-    start_log(polling.log_level)
     Clients(kafka)  # A wrong certificate or a missing password shows now.
     poller = Poller(sites, provider, polling, deliver)
     if once:
+        start_log(polling.log_level)
         poller.poll()
         return
-    with HttpServer(
-        http.http, metrics=exporter(poller.collect), health=poller.health, readiness=poller.readiness
-    ) as server:
-        log.info("serving HTTP on %s", server.url)
-        on_stop_signal(poller.stopping.set)
-        poller.run()
+    with shell.shell(http.http, polling.log_level) as server:
+        shell.report_on(server, poller.collect, poller)
+        shell.run(poller)
 
 
 def _history(

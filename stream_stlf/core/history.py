@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_stlf.core.messages import Message, Reading, SiteWeather, WeatherForecast, rows_of
+from stream_stlf.core.messages import Arrival, Reading, SiteWeather, WeatherForecast, rows_of
 
 _ROWS_AT_ONCE = 1024
 _TIME = operator.itemgetter(0)
@@ -43,20 +43,15 @@ class History:
             ):
                 yield Reading(self.meter, stamp, load, observed)
 
-    def timeline(self) -> Iterator[tuple[int, Message]]:
-        """The meter's own messages, each with the time at which it is sent. Of one time, a reading comes last."""
-        readings = ((reading.stamp, reading) for reading in self.readings())
-        return iter(heapq.merge(self.weather_forecasts, readings, key=_TIME))
 
-
-def timeline(histories: Iterable[History]) -> Iterator[tuple[int, Message | SiteWeather]]:
-    """The messages of many meters and of their sites, in time order. A site's comes before a meter's of its time."""
+def timeline(histories: Iterable[History]) -> Iterator[Arrival]:
+    """The stream of many meters and their sites. Of one time, a site's message comes first and a reading last."""
     histories = list(histories)
-    feeds: list[Iterable[tuple[int, Message | SiteWeather]]] = [
-        *(((message.issued, message) for message in messages) for messages in _of_sites(histories)),
-        *(history.timeline() for history in histories),
-    ]
-    return iter(heapq.merge(*feeds, key=_TIME))
+    streams = [(Arrival(each.issued, each) for each in messages) for messages in _of_sites(histories)]
+    for history in histories:
+        streams.append(Arrival(*each) for each in history.weather_forecasts)
+        streams.append(Arrival(each.stamp, each) for each in history.readings())
+    return iter(heapq.merge(*streams, key=_TIME))
 
 
 def message_count(histories: Sequence[History]) -> int:

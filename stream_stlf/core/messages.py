@@ -79,6 +79,13 @@ class SiteWeather(msgspec.Struct, frozen=True, gc=False):
     weather: Mapping[str, tuple[float, ...]]
 
 
+class Arrival(NamedTuple):
+    """One item of a stream: a message, and the `time` from which it is known."""
+
+    time: int
+    message: Message | SiteWeather
+
+
 def addressee(message: Message | SiteWeather) -> str:
     """The meter or the site, which is the key of the message's Kafka record."""
     return message.site if isinstance(message, SiteWeather) else message.meter

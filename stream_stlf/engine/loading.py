@@ -13,10 +13,10 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from msgspec.structs import replace
-from numba.core import event
 
 from stream_stlf.core.processes import cores, start_module
 from stream_stlf.engine.checks import warm_up, warm_up_member
+from stream_stlf.numeric.jit import NotOnDisk, without_compiling
 from stream_stlf.settings.meter import FleetSettings, MeterSettings
 
 _RARE_COLLECTIONS = 50_000
@@ -28,7 +28,7 @@ def load_kernels(fleet: FleetSettings, processes: int = 0, say: Callable[[str], 
 
     Members are listed from the simplest to the largest by default, so each other process takes one of the last.
     """
-    with suppress(_NotOnDisk), event.install_listener("numba:compile", _RefuseToCompile()):
+    with suppress(NotOnDisk), without_compiling():
         return warm_up(fleet)
     members = list({name: replace(each, models=(name,)) for each in fleet.variants() for name in each.models}.values())
     own = max(1, len(members) + 1 - min(processes or cores(), cores()))
@@ -42,22 +42,6 @@ def load_kernels(fleet: FleetSettings, processes: int = 0, say: Callable[[str], 
                 child.wait()  # Should it fail, this process compiles what is missing.
             warm_up(FleetSettings(settings))
         return warm_up(fleet)
-
-
-class _NotOnDisk(BaseException):
-    """No `Exception`, which would count as the failure of a member."""
-
-
-class _RefuseToCompile(event.Listener):  # type: ignore[misc]
-    def __init__(self) -> None:
-        self._thread = threading.current_thread()
-
-    def on_start(self, _: event.Event) -> None:
-        if threading.current_thread() is self._thread:
-            raise _NotOnDisk
-
-    def on_end(self, _: event.Event) -> None:
-        pass
 
 
 @contextmanager

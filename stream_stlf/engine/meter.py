@@ -1,17 +1,19 @@
 """A meter: its forecast is a pure function of its settings and of the messages that it has received, in order.
 
-reading ─▶ Intake ─────────────▶ Timeline ─▶ Pipeline.advance: clean ▸ score ▸ learn ▸ forecast
-           order, average           └ late ─▶ Pipeline.repair
+run ─▶ Intake ─────────────▶ Timeline ─▶ Pipeline.advance: clean ▸ score ▸ learn ▸ forecast
+       order, average           └ late ─▶ Pipeline.repair, and later a Replay
 """
 
 import functools
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import msgspec
 import orjson
 
 from stream_stlf.core.messages import Message, Reading
+from stream_stlf.core.place import Place
 from stream_stlf.engine import publishing
 from stream_stlf.engine.decisions.explanation import explanation
 from stream_stlf.engine.events import EVENTS
@@ -45,32 +47,57 @@ class Meter:
 
     def __init__(self, id: str, settings: MeterSettings, extra: Mapping[str, MemberFactory] = _NO_MEMBERS) -> None:
         self.id, self._extra, self._unsaved = id, extra, 0
+        self.place: Place | None = None
+        """Kept for a worker: which messages in Kafka it has had."""
+        self._site = NO_SITE.token
         self._configure(settings)
 
-    def receive(self, message: Message, site: Site = NO_SITE) -> Outcome:
-        """Take a message, with the meter's site as it is at that place in the order of messages.
+    def take(self, run: Sequence[Message], site: Site = NO_SITE) -> list[Outcome]:
+        """Take a run of messages, with the meter's site as it is at that place in the stream.
 
-        Deliver the pending training result first if `awaits_training(message)`.
+        It stops short for what takes long, which is the caller's to arrange: a training that the next message
+        `awaits_training`, and `learn_history`. Where a run is cut changes nothing.
         """
-        self._unsaved += 1
-        self.timeline.weather.site = site
-        if isinstance(message, Reading):
-            if self.awaits_training(message):
-                raise RuntimeError("this reading needs the result of the pending training job; deliver it first")
-            outcome = self._intake.receive(message)
-            if outcome is not Outcome.DUPLICATE and self.timeline.pipeline:
-                self.timeline.pipeline.review_training()
-            return outcome
-        if self.settings.weather != "perfect":
-            self.timeline.expect(message)
-        return Outcome.WEATHER
+        timeline, outcomes = self.timeline, list[Outcome]()
+        timeline.weather.site, self._site = site, site.token
+        for message in run:
+            if timeline.history or self.awaits_training(message):
+                break
+            if isinstance(message, Reading):
+                outcomes.append(outcome := self._intake.receive(message))
+                if outcome is not Outcome.DUPLICATE and timeline.pipeline:
+                    timeline.pipeline.review_training()
+            else:
+                outcomes.append(Outcome.WEATHER)
+                if self.settings.weather != "perfect":
+                    timeline.expect(message)
+        if not timeline.history:  # Or each meter would keep another of a site's many states alive.
+            timeline.weather.site = NO_SITE
+        self._unsaved += len(outcomes)
+        return outcomes
+
+    def receive(self, message: Message, site: Site = NO_SITE) -> Outcome:
+        """Take one message, which must not await a training, and do all that follows from it."""
+        if not (outcomes := self.take((message,), site)):
+            raise RuntimeError("this reading needs the result of the pending training job; deliver it first")
+        self.learn_history()
+        return outcomes[0]
+
+    def learn_history(self, steps: float = math.inf) -> bool:
+        """Learn up to so many steps of history that came after the meter had begun. True if none is left."""
+        if self.timeline.history and self.timeline.learn_history(steps):
+            assert self.pipeline
+            self.pipeline.review_training()
+            self._intake.settle()
+            self.timeline.weather.site = NO_SITE
+        return not self.timeline.history
 
     def take_up(self, site: Site) -> None:
         """Forecast with the site's newest weather now, as the next reading would. No journal records this."""
-        if site is not self.timeline.weather.site:
-            self.timeline.weather.site = site
-            if self.pipeline:
-                self.pipeline.expect_weather()
+        if site.token is not self._site and self.pipeline:
+            self.timeline.weather.site, self._site = site, site.token
+            self.pipeline.expect_weather()
+            self.timeline.weather.site = NO_SITE
 
     # What it knows
 
@@ -144,6 +171,10 @@ class Meter:
         """What the window still holds, one reading an interval."""
         return self.timeline.readings()
 
+    def stand_for_history(self, time: int) -> None:
+        """Count as having had every message that was sent by this Kafka `time`, and is not later than its readings."""
+        self.place = Place(history_until=self._intake.newest, history_at=time)
+
     # Training, which runs elsewhere
 
     @property
@@ -191,7 +222,7 @@ class Meter:
         self._unsaved = 0
         if self.timeline.pipeline:
             self.timeline.pipeline.wants_snapshot = False
-        parts = {"timeline": self.timeline.state(), "intake": self._intake.state()}
+        parts = {"timeline": self.timeline.state(), "intake": self._intake.state(), "place": self.place}
         return snapshot.pack({"meter": self.id, "settings": _spelled(self.settings), **parts})
 
     @classmethod
@@ -204,6 +235,7 @@ class Meter:
             meter = cls(str(state["meter"]), _parsed(state["settings"]), extra)
             meter.timeline.restore(state["timeline"])
             meter._intake.restore(state["intake"])
+            meter.place = msgspec.convert(state["place"], Place | None)
         except (SettingsError, LookupError, TypeError, ValueError, AttributeError, ArithmeticError, OSError) as error:
             raise SnapshotError(f"the snapshot does not describe a meter: {error!r}") from error
         if extra and (pipeline := meter.pipeline):  # A user's member that stores nothing learns the window again.
@@ -218,13 +250,13 @@ class Meter:
         if settings is self.settings or settings == self.settings:
             self.settings = settings
             return False
-        old, intake, timeline, pipeline, present = (
-            self.settings,
-            self._intake,
-            self.timeline,
-            self.pipeline,
-            self.interval,
-        )
+        self._unsaved = _MESSAGES_BETWEEN_SNAPSHOTS
+        if settings.learned == self.settings.learned:
+            self.settings = settings
+            self.timeline.publish_with(settings)
+            return True
+        old, intake, timeline = self.settings, self._intake, self.timeline
+        pipeline, present = self.pipeline, self.interval
         self._configure(settings)
         self.timeline.weather.restore(timeline.weather.state())
         schedule, self.timeline.schedule = self.timeline.schedule, None  # A replay must not freeze days in hindsight.
@@ -235,7 +267,9 @@ class Meter:
             self.timeline.backfill = timeline.backfill
             self._intake.restore(intake.state())
         else:
-            intake.replay_into(self._intake, interval)
+            for reading in intake.hand_over(self._intake, interval):
+                self._intake.receive_load(reading)
+                self.learn_history()
             if pipeline and self.pipeline:
                 self.pipeline.events.restore(pipeline.events.state())
         if schedule and timeline.schedule:
@@ -243,7 +277,6 @@ class Meter:
         self.timeline.schedule = schedule
         if self.pipeline:
             self.pipeline.review_training()
-        self._unsaved = _MESSAGES_BETWEEN_SNAPSHOTS
         return True
 
     def _configure(self, settings: MeterSettings) -> None:

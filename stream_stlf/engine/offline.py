@@ -1,28 +1,63 @@
 """Meters run offline, where training happens in line."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import islice
 
 import numpy as np
 
 from stream_stlf.core.arrays import Doubles, Integers
 from stream_stlf.core.history import History, timeline
-from stream_stlf.core.messages import Message, SiteWeather, rows_of
+from stream_stlf.core.messages import Arrival, Message, SiteWeather, rows_of
 from stream_stlf.engine.forecasting.members import MemberFactory
 from stream_stlf.engine.meter import Meter, Outcome
 from stream_stlf.engine.pipeline import Listener
 from stream_stlf.engine.revision.timeline import Timeline
+from stream_stlf.engine.router import Router
 from stream_stlf.engine.weather.site import NO_SITE, Site
-from stream_stlf.settings.meter import MeterSettings
+from stream_stlf.settings.meter import FleetSettings, MeterSettings
 from stream_stlf.training.jobs import run_job
 
-_PROGRESS_EVERY = 512
+_MESSAGES_AT_ONCE = 512
+
+
+def feed_run(meter: Meter, run: Sequence[Message], site: Site = NO_SITE) -> list[Outcome]:
+    """Give the meter the whole run, and do at once whatever it stops for."""
+    outcomes: list[Outcome] = []
+    while len(outcomes) < len(run):
+        if meter.awaits_training(run[len(outcomes)]):
+            meter.deliver(run_job(meter.training_job()))
+        outcomes += meter.take(run[len(outcomes) :], site)
+        meter.learn_history()
+    return outcomes
 
 
 def feed(meter: Meter, message: Message, site: Site = NO_SITE) -> Outcome:
-    """`meter.receive`, running the pending training job first if the message needs its result."""
-    if meter.awaits_training(message):
-        meter.deliver(run_job(meter.training_job()))
-    return meter.receive(message, site)
+    """`feed_run` for one message."""
+    return feed_run(meter, (message,), site)[0]
+
+
+class Fleet:
+    """The `meters` of a stream, each made when its first message comes."""
+
+    def __init__(self, settings: FleetSettings, extra: Mapping[str, MemberFactory] | None = None) -> None:
+        self.settings, self.extra = settings, extra or {}
+        self.meters: dict[str, Meter] = {}
+        self.router = Router(self._site_name)
+
+    def meter(self, id: str) -> Meter:
+        if id not in self.meters:
+            self.meters[id] = Meter(id, self.settings.of(id), self.extra)
+        return self.meters[id]
+
+    def feed(self, stream: Iterable[Arrival]) -> Iterator[list[Outcome]]:
+        """Feed the stream to its meters. Yields the outcomes of each run."""
+        stream = iter(stream)
+        while stretch := list(islice(stream, _MESSAGES_AT_ONCE)):
+            for run in self.router.route(stretch):
+                yield feed_run(self.meter(run.meter), run.messages, run.site)
+
+    def _site_name(self, id: str) -> str | None:
+        return self.meter(id).settings.site_name
 
 
 def run_history(
@@ -34,23 +69,17 @@ def run_history(
     on_issue: Callable[[Timeline], None] | None = None,
 ) -> Meter:
     """The meter after all of `history`. `progress` is told how many more messages are done."""
-    meter = Meter(history.meter, settings, extra or {})
+    fleet = Fleet(FleetSettings(settings), extra)
+    fleet.router = Router(lambda _: history.site_weather[0].site)
+    meter = fleet.meter(history.meter)
     meter.timeline.listener, meter.timeline.on_issue = listener, on_issue
     if settings.weather == "perfect":
         meter.timeline.weather.foresee(*_observations(history.site_weather))
         meter.timeline.weather.foresee(history.stamps, history.weather)
-    count, site = 0, NO_SITE
-    for _, message in timeline([history]):
-        if isinstance(message, SiteWeather):
-            site = site.after(message)
-            continue
-        feed(meter, message, site)
-        count += 1
-        if progress and count % _PROGRESS_EVERY == 0:
-            progress(_PROGRESS_EVERY)
-    if progress:
-        progress(count % _PROGRESS_EVERY)
-    meter.take_up(site)
+    for outcomes in fleet.feed(timeline([history])):
+        if progress:
+            progress(len(outcomes))
+    meter.take_up(fleet.router.site_of(meter.id))
     return meter
 
 

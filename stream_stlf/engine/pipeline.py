@@ -48,7 +48,7 @@ class Pipeline(Stateful):
     )  # fmt: skip
 
     def __init__(
-        self, meter: str, settings: MeterSettings, sources: Sources, extra: Mapping[str, MemberFactory], grid: Grid
+        self, meter: str, sources: Sources, extra: Mapping[str, MemberFactory], grid: Grid, settings: MeterSettings
     ) -> None:
         self.grid, self.events, self._sources = grid, Events(DAY // grid.interval), sources
         self.clock = clock = Clock(grid.interval, grid.phase, local_calendar(settings.timezone, settings.holidays))
@@ -64,8 +64,7 @@ class Pipeline(Stateful):
         self.errors = RollingErrors(self.ensemble, leads, clock.interval)
         self._drift = Drift(self.ensemble.issued)
         self.retraining = Retraining(meter, self.series.window, seconds(settings.retrain) / DAY, grid.first_step)
-        is_rated = settings.limit is not None or settings.lower_limit is not None
-        self.limits = Limits(self.series, self.ensemble, settings) if is_rated else None
+        self.watch_limits(settings)
 
         self.latest_load = math.nan
         self.listener: Listener | None = None
@@ -158,6 +157,13 @@ class Pipeline(Stateful):
         self.retraining.succeed(live.retraining)
         self.events.take_deliveries(live.events)
         self.listener, self.wants_snapshot = live.listener, live.wants_snapshot
+
+    def watch_limits(self, settings: MeterSettings, before: Limits | None = None) -> None:
+        """Give probabilities for the limits in `settings`, from the errors that were kept `before`."""
+        is_rated = settings.limit is not None or settings.lower_limit is not None
+        self.limits = Limits(self.series, self.ensemble, settings) if is_rated else None
+        if self.limits and before:
+            self.limits.restore(before.state())
 
     def review_training(self) -> None:
         """Let a training job fall due if it is time."""

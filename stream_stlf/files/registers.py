@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from stream_stlf.core import registers
 from stream_stlf.core.history import History
 from stream_stlf.exceptions import FileError
 from stream_stlf.files.cells.arrays import Floats, Ints, Mask, groups, runs
@@ -71,14 +72,14 @@ def differences(history: History, at_ends: bool, notes: Notes) -> History:
     load = np.full(len(history.stamps), np.nan)
     if len(rows) < 2:
         return History(history.meter, history.stamps, load, history.weather)
-    rises, spans = np.diff(register), np.diff(stamps)
+    rises, spans = registers.rises(register), np.diff(stamps)
     if falls_often(history):
-        falls = int((rises < 0).sum())
+        falls = int((np.diff(register) < 0).sum())
         raise FileError(
             f"meter {shown(history.meter)} falls at {falls:,} of {len(rises):,} steps, so it is not a cumulative "
             "register; leave out --cumulative"
         )
-    sound = (rises >= 0) & ~_glitches(register, rises)
+    sound = np.isfinite(rises)
     notes.skip(int((~sound).sum()), "interval| at a register's reset")
     digits = exact_digits(register)
     step = np.sort(spans)[(len(spans) - 1) // 2]
@@ -91,21 +92,6 @@ def differences(history: History, at_ends: bool, notes: Notes) -> History:
     notes.skip(int((sound & ~regular).sum()), "gap| in a register")
     load[rows[1:] if at_ends else rows[:-1]] = np.where(sound & regular, np.round(rises, digits), np.nan)
     return History(history.meter, history.stamps, load, history.weather)
-
-
-def _glitches(register: Floats, rises: Floats) -> Mask:
-    """The steps from a leap away, to zero or to a high value, until the register returns to where it was."""
-    glitches = np.zeros(len(rises), np.bool_)
-    moves = np.flatnonzero(rises)
-    for index in np.flatnonzero(rises[moves] < 0).tolist():
-        fall = moves[index]
-        nearby = np.abs(rises[moves[max(0, index - 24) : index + 24]])
-        leap = 5 * np.sort(nearby)[(len(nearby) - 1) // 3]
-        if index + 1 < len(moves) and register[moves[index + 1] + 1] >= register[fall]:
-            glitches[fall : moves[index + 1] + 1] |= rises[moves[index + 1]] > leap
-        if index and register[fall + 1] >= register[moves[index - 1]]:
-            glitches[moves[index - 1] : fall] |= rises[moves[index - 1]] > leap
-    return glitches
 
 
 def _on_grid(history: History, stamps: Ints, rises: Floats, known: Mask, digits: int) -> History:

@@ -1,11 +1,19 @@
-"""numba, made to do no more than the kernels need. Only this module and `scratch` rely on its internals."""
+"""numba, made to do no more than the kernels need. Only this package relies on its internals."""
 
 import functools
-from collections.abc import Callable
+import logging
+import re
+import sys
+import threading
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numba
 from llvmlite.binding import parse_assembly
+from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
@@ -24,10 +32,13 @@ _ENVIRONMENT = "_ZN08NumbaEnv"
 """The start of the name of the variable that numba sets once a function is compiled."""
 
 
-def for_python(function: Callable[..., Any], allocates: bool = True) -> Any:
-    """The dispatcher through which Python calls `function`. Its machine code is kept on disk."""
-    dispatcher = numba.njit(**_OPTIONS, _nrt=allocates)(function)
-    dispatcher._cache = _Cache(function)
+def for_python(function: Callable[..., Any], allocates: bool = True, **options: Any) -> Any:
+    """The dispatcher through which Python calls `function`. Its machine code is kept on disk, if that can be."""
+    dispatcher = numba.njit(**_OPTIONS, **options, _nrt=allocates)(function)
+    try:
+        dispatcher._cache = _Cache(function)
+    except RuntimeError:
+        _warn_of_no_cache()
     return dispatcher
 
 
@@ -39,7 +50,54 @@ def inlinable(stand_in: Any, function: Callable[..., Any], allocates: bool = Tru
     return functools.update_wrapper(stand_in, function)
 
 
+class NotOnDisk(BaseException):
+    """No `Exception`, which would count as the failure of a member."""
+
+
+@contextmanager
+def without_compiling() -> Iterator[None]:
+    """In here, a kernel that this thread calls, and that would have to be compiled, raises `NotOnDisk`."""
+    with event.install_listener("numba:compile", _RefuseToCompile()):
+        yield
+
+
+class _RefuseToCompile(event.Listener):  # type: ignore[misc]
+    def __init__(self) -> None:
+        self._thread = threading.current_thread()
+
+    def on_start(self, _: event.Event) -> None:
+        if threading.current_thread() is self._thread:
+            raise NotOnDisk
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+@functools.cache
+def _warn_of_no_cache() -> None:
+    logging.getLogger(__name__).warning("every start compiles the models: set NUMBA_CACHE_DIR to a writable folder")
+
+
+@functools.cache
+def _source_digest(module: str) -> int:
+    """Of the module's text, and of all that it imports from its package: their kernels and constants are inlined."""
+    package = module.partition(".")[0]
+    imports = re.compile(rf"^from ({package}[\w.]*) import (\w*)", re.MULTILINE)
+    texts, waiting = dict[str, str](), [module]
+    while waiting:
+        if (name := waiting.pop()) not in texts and name != package:
+            path = getattr(sys.modules.get(name), "__file__", None)
+            texts[name] = Path(path).read_text("utf-8") if path else ""
+            for parent, child in imports.findall(texts[name]):
+                waiting += (parent, f"{parent}.{child}")
+    return zlib.crc32("".join(texts.values()).encode())
+
+
 class _Cache(FunctionCache):  # type: ignore[misc]
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file._source_stamp = _source_digest(function.__module__)
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Machine code needs only the runtime. numba would first import all that it can compile, and scipy."""
         rtsys.initialize(context)

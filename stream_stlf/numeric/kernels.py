@@ -4,16 +4,15 @@ Loops run over slices from index 0: the compiler can then prove that no index is
 """
 
 import functools
-import os
 import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 
 from stream_stlf.core.arrays import Array
 from stream_stlf.numeric import jit
+from stream_stlf.numeric.arguments import CheckingCompiler, declared_type
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -26,23 +25,18 @@ def kernel(function: _Function) -> _Function:
 
 
 def entry(function: _Function) -> _Function:
-    """A kernel that Python calls for every reading, always with the types of its first call.
+    """A kernel that Python calls for every reading. Arguments of other types than it declares raise `TypeError`.
 
-    Looking at the types of a named structure, and counting references to its arrays, would take longer than most of
-    these run. So types are not looked at again, and it may not allocate or take an array from another kernel: it has
-    `scratch` instead. With `STLF_CHECK_KERNELS` set, as it is in the tests, other types raise `TypeError`.
+    Dispatching on the types of a named structure, and counting references to its arrays, would take longer than most
+    of these run. So it is compiled once, and may not allocate or take an array from another kernel: it has `scratch`.
     """
-    dispatcher = jit.for_python(function, allocates=False)
-    scalars = {float: numba.float64, int: numba.int64, bool: numba.boolean}
+    dispatcher = jit.for_python(function, allocates=False, pipeline_class=CheckingCompiler)
 
     def first_call(*arguments: Any) -> Any:
         with _FIRST_CALL:
             if call.func is first_call:
-                hinted = zip(function.__annotations__.values(), arguments, strict=False)
-                code = dispatcher.compile(tuple(scalars.get(hint) or numba.typeof(each) for hint, each in hinted))
-                if checked := os.environ.get("STLF_CHECK_KERNELS"):
-                    dispatcher.disable_compile()
-                call.__setstate__((dispatcher if checked else code, (), None, vars(call)))
+                code = dispatcher.compile(tuple(map(declared_type, function.__annotations__.values(), arguments)))
+                call.__setstate__((code, (), None, vars(call)))
         return call(*arguments)
 
     call: Any = functools.partial(first_call)  # It can be pointed at the machine code, and then adds no Python call.

@@ -1,4 +1,4 @@
-"""What `stlf forecast` and `stlf backtest` are asked for, beyond the forecasts."""
+"""What the commands on files are asked for, beyond the forecasts."""
 
 from datetime import date, datetime
 from typing import Annotated, Any
@@ -39,3 +39,18 @@ class BacktestSettings(Group, frozen=True, kw_only=True):
             return moment.replace(tzinfo=moment.tzinfo or zone(timezone)).timestamp()
         except (ValueError, OverflowError):
             raise SettingsError(f"score-from must be a date or a time, like 2025-01-31, not {text!r}") from None
+
+
+class OfflineSettings(Group, frozen=True, kw_only=True):
+    """The flags of the commands that run the engine on files."""
+
+    jobs: Annotated[int, about("Processes to spread the meters over. [default: one for each core]", ge=0)] = 0
+
+
+class ConvertSettings(Group, frozen=True, kw_only=True):
+    """The one model setting that bears on how a file is read."""
+
+    timezone: Annotated[str | None, about("The meters' zone, which --clock defaults to.", "ZONE")] = None
+
+    def __post_init__(self) -> None:
+        zone(self.timezone or "UTC")

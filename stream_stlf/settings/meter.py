@@ -42,8 +42,8 @@ class CleaningSettings(Group, frozen=True, kw_only=True):
     weather: Sensitivity = 1.0
 
 
-class MeterSettings(Group, frozen=True, kw_only=True):
-    """Everything that a meter's forecast depends on, besides its messages."""
+class LearningSettings(Group, frozen=True, kw_only=True):
+    """The settings on which what a meter learns depends. When one changes, parts of the meter are rebuilt."""
 
     timezone: Annotated[
         str | None, about("The meters' zone, for daily and weekly patterns. [default: UTC]", "ZONE")
@@ -82,11 +82,6 @@ class MeterSettings(Group, frozen=True, kw_only=True):
     floor: Annotated[
         float | None, about("The lowest load to forecast. By default 0, unless a meter exports.", "LOAD")
     ] = None
-    limit: Annotated[float | None, about("A rating: forecasts gain the probability of being over it.", "LOAD")] = None
-    lower_limit: Annotated[
-        float | None, about("A lower rating: forecasts gain the probability of being under it.", "LOAD")
-    ] = None
-    schedule: Annotated[str | None, about("The local time at which the next day's forecast is frozen.", "HH:MM")] = None
 
     spans: tuple[tuple[int, int, str], ...] = ()
     """The meter's events, from `--events`: the stamp at which each starts, the stamp that it ends before, its name."""
@@ -142,12 +137,30 @@ class MeterSettings(Group, frozen=True, kw_only=True):
         check_input_names(self.inputs)
         if len({name for _, _, name in self.spans}) > MAX_EVENT_NAMES:
             raise SettingsError(f"a meter's events may have at most {MAX_EVENT_NAMES} different names")
+
+
+class MeterSettings(LearningSettings, frozen=True, kw_only=True):
+    """Everything that a meter's forecast depends on, besides its messages. These only change what is published."""
+
+    limit: Annotated[float | None, about("A rating: forecasts gain the probability of being over it.", "LOAD")] = None
+    lower_limit: Annotated[
+        float | None, about("A lower rating: forecasts gain the probability of being under it.", "LOAD")
+    ] = None
+    schedule: Annotated[str | None, about("The local time at which the next day's forecast is frozen.", "HH:MM")] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
         if not all(math.isfinite(load or 0.0) for load in (self.floor, self.limit, self.lower_limit)):
             raise SettingsError("floor, limit and lower-limit must be finite numbers")
         if self.limit is not None and self.lower_limit is not None and self.lower_limit >= self.limit:
             raise SettingsError(f"lower-limit, {self.lower_limit:g}, must be below limit, {self.limit:g}")
         if self.schedule is not None and not re.fullmatch(r"([01]?\d|2[0-3]):[0-5]\d", self.schedule):
             raise SettingsError(f"schedule must be a local time, like 10:00, not {self.schedule!r}")
+
+    @property
+    def learned(self) -> tuple[Any, ...]:
+        """The values of its `LearningSettings`."""
+        return msgspec.structs.astuple(self)[: len(LearningSettings.__struct_fields__)]
 
 
 def check_input_names(names: tuple[str, ...]) -> None:

@@ -8,6 +8,8 @@ from stream_stlf.core.history import History
 from stream_stlf.core.messages import Reading
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.pipeline import Pipeline
+from stream_stlf.files.notes import Notes
+from stream_stlf.files.registers import differences
 from stream_stlf.models.naive import Naive
 from stream_stlf.settings.meter import MeterSettings
 from tests.engine.meters import fed, issued, published, readings, wape, with_load
@@ -119,6 +121,15 @@ def test_a_register_gives_its_rises_and_a_reset_leaves_one_gap():
     assert (meter.counts["register_reset"], meter.counts["gap"]) == (1, 1)
     assert [each.load for each in meter.readings()] == pytest.approx(np.delete(loads, 99), rel=1e-5)
     assert "running_total" in fed(feed[:100], models="naive").warnings
+
+
+def test_a_register_that_drops_out_gives_the_same_loads_in_a_stream_as_in_a_file():
+    totals = 1e6 + np.cumsum(history(4).load)
+    totals[70:72] = 0.0
+    source = History("m", START + HOUR * np.arange(len(totals)), totals)
+    in_file = differences(source, False, Notes()).load
+    meter = fed(source.readings(), models="naive", values="register")
+    assert [each.load for each in meter.readings()] == pytest.approx(in_file[np.isfinite(in_file)], rel=1e-5)
 
 
 def home(days):

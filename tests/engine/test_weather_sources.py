@@ -143,3 +143,19 @@ def test_a_span_to_ignore_is_never_learned_from():
     meters = [fed(each, spans=spans) for each in (sound, odd)]
     assert published(meters[0])["forecast"] == published(meters[1])["forecast"]
     assert Meter.restore(meters[1].snapshot()).counts["ignored"] == 72
+
+
+@pytest.mark.parametrize("fault", ["stuck", "fahrenheit"])
+def test_a_sites_wrong_weather_is_judged_once_and_does_no_harm(fault):
+    wrong, hours = TRUE.copy(), slice(70 * 24, 73 * 24)
+    wrong[hours] = wrong[hours.start] if fault == "stuck" else np.minimum(TRUE[hours] + 30, 60)
+    messages = tuple(site_message(k, k, wrong[k : k + 1]) for k in range(90 * 24))
+    site = functools.reduce(Site.after, messages[: 75 * 24], NO_SITE)
+    ((since, until),) = Site.restore(site.snapshot()).verdicts["temperature"].doubts
+    assert (since, until) == (START + (hours.start - 1) * HOUR, START + hours.stop * HOUR)
+    mended = site.after(site_message(75 * 24, hours.start, TRUE[hours]))
+    assert mended.verdicts["temperature"].doubts == []
+
+    result = issued(History("m", SOURCE.stamps, SOURCE.load, site_weather=messages), site="s")
+    assert result.counts["wrong_weather"] >= 48
+    assert error(result, 74) < 1.1 * error(run(TRUE), 74)

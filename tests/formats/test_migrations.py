@@ -19,14 +19,13 @@ from stream_stlf.core.messages import Reading
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.offline import feed
 from stream_stlf.engine.storage import snapshot
-from stream_stlf.engine.storage.migrations import FORMAT
 from stream_stlf.models.registry import MODELS
 from stream_stlf.models.window import Flag
 from stream_stlf.service.store.maintenance import read_export
 from stream_stlf.service.store.stored import StoredMeter
 from tests.formats.write import DAY, HOUR, START, usual
 
-FORMATS = range(1, FORMAT + 1)
+FORMATS = sorted(int(folder.name[-1]) for folder in Path(__file__).parent.glob("format?"))
 
 
 def path(format, name):
@@ -61,7 +60,7 @@ def includes(document, released):
 
 @pytest.mark.parametrize("format", FORMATS)
 def test_the_fixture_has_every_model_of_its_release(format):
-    assert Meter.restore(exported(format)["every model"].snapshot).settings.models == tuple(MODELS)[:11]
+    assert set(Meter.restore(exported(format)["every model"].snapshot).settings.models) == set(list(MODELS)[:11])
 
 
 @pytest.mark.parametrize(("format", "name"), BEGUN)

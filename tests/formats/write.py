@@ -18,7 +18,6 @@ from stream_stlf.engine.storage.migrations import FORMAT
 from stream_stlf.engine.weather.site import NO_SITE
 from stream_stlf.models.registry import MODELS
 from stream_stlf.service.store.maintenance import write_export
-from stream_stlf.service.store.sites import version_of
 from stream_stlf.service.store.stored import SiteChange, StoredMeter, journal_entry
 from stream_stlf.settings.meter import MeterSettings
 
@@ -104,7 +103,7 @@ def at_a_site():
             site = site.after(SiteWeather("north", each.stamp, *coming_days(each.stamp - DAY)))
         feed(meter, each, site)
     blob = site.after(SiteWeather("north", last.stamp, *coming_days(last.stamp - DAY))).snapshot()
-    version = version_of(blob).id
+    version = "a"
     return StoredMeter(meter.id, meter.snapshot(), (journal_entry([SiteChange(version), last]),), {version: blob})
 
 

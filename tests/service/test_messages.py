@@ -115,15 +115,15 @@ def test_a_full_worker_refuses_new_meters_and_serves_its_own(rig):
 
 def test_a_message_that_breaks_the_engine_costs_only_itself(rig, monkeypatch):
     feed = grid_records(meters=2, days=4)
-    expected, receive = undisturbed(feed), Meter.receive
+    expected, take = undisturbed(feed), Meter.take
     poison = [Record(0, b"feeder-001", encode(Reading("feeder-001", feed[at].time, 666.0))) for at in (4, 150)]
 
-    def breaking(meter, message, site):
-        outcome = receive(meter, message, site)
-        assert message.load != 666
-        return outcome
+    def breaking(meter, run, site):
+        outcomes = take(meter, run, site)
+        assert all(message.load != 666 for message in run)
+        return outcomes
 
-    monkeypatch.setattr(Meter, "receive", breaking)
+    monkeypatch.setattr(Meter, "take", breaking)
     rig.send([*feed[:4], poison[0], *feed[4:150], poison[1], *feed[150:]])
     with rig.worker_thread(batch_size=20):
         rig.expect(expected)

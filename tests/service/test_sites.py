@@ -12,6 +12,7 @@ from stream_stlf.engine.meter import Meter
 from stream_stlf.service.store import keys
 from stream_stlf.service.store.maintenance import MeterStore, read_export, write_export
 from stream_stlf.service.store.partition_store import PartitionStore
+from stream_stlf.service.store.sites import parts_of
 from stream_stlf.settings.simulation import GridSettings
 from stream_stlf.settings.values import DAY, HOUR
 from stream_stlf.simulators.grid import synthetic_grid
@@ -72,11 +73,11 @@ def test_a_partition_keeps_the_versions_that_journals_need_and_no_others(rig):
         rig.expect(clean(silent[:pause]))
         rig.send([*silent[pause:], last])
         rig.expect(clean(silent))
-        present = worker.owned[0].partition.sites.of("north").id
+        present = worker.owned[0].partition.roster.sites.sites["north"].version
     store = PartitionStore(rig.connection, rig.scope, 0)
-    needed = {meter: store.read(meter).site_versions() for meter in store.meters()}
+    needed = {meter: store.read(meter).site_parts() for meter in store.meters()}
     assert needed["feeder-004"] - needed["feeder-001"]
-    assert versions_in(rig, 0) == {present}.union(*needed.values())
+    assert versions_in(rig, 0) == set(parts_of(present)).union(*needed.values())
     assert len(versions_in(rig, 0)) <= 10  # Two days' worth, of the 40 that there have been.
 
 
@@ -105,21 +106,21 @@ def test_meters_that_move_to_added_partitions_find_their_sites_past_there(kafka_
 
 def test_a_meter_that_is_rolled_back_meets_each_version_again(rig, monkeypatch):
     rig.partitions, feed = 1, site_records(meters=1)
-    expected, receive = clean(feed), Meter.receive
+    expected, take = clean(feed), Meter.take
 
-    def breaking(meter, message, site):
-        outcome = receive(meter, message, site)
-        assert message.load != 666
-        return outcome
+    def breaking(meter, run, site):
+        outcomes = take(meter, run, site)
+        assert all(message.load != 666 for message in run)
+        return outcomes
 
-    monkeypatch.setattr(Meter, "receive", breaking)
+    monkeypatch.setattr(Meter, "take", breaking)
     rig.send([*feed[:-3], Record(0, b"feeder-001", encode(Reading("feeder-001", feed[-3].time, 666.0))), *feed[-3:]])
     with rig.worker_thread(MODELS, overrides=SITES, batch_size=45):
         rig.expect(expected)
     assert [letter.reason for letter in rig.letters()] == ["engine_error"]
 
 
-def test_an_export_needs_no_site_and_a_missing_version_costs_only_its_meters(rig):
+def test_an_export_needs_no_site_and_a_missing_version_is_made_good_from_kafka(rig):
     rig.partitions, feed = 1, site_records(meters=5, days=9)
     rig.send(feed)
     with rig.worker_thread(MODELS, overrides=SITES, batch_size=3):
@@ -130,12 +131,10 @@ def test_an_export_needs_no_site_and_a_missing_version_costs_only_its_meters(rig
     assert (exported.sites, meter.forecast_json()) == ({}, meters["feeder-005"].forecast_json())
 
     rig.redis.hdel(keys.of_partition(rig.scope, 0) + "sites", f"version:{min(stored.sites)}")
-    kept = versions_in(rig, 0)
     with rig.worker_thread(MODELS, overrides=SITES) as worker:
-        rig.send(site_records(meters=5, days=11)[len(feed) :])
-        rig.drain()
-        assert list(worker.owned[0].partition.unreadable) == ["feeder-005"]
-    assert kept <= versions_in(rig, 0)
+        rig.send(later := site_records(meters=5, days=11)[len(feed) :])
+        rig.expect(clean(feed + later))
+    assert worker.counters.rebuilt >= 1
 
 
 def test_weather_issued_in_the_future_and_too_many_sites_are_dead_letters(rig):

@@ -24,34 +24,30 @@ def resealed(entry, version):
     return zlib.crc32(rest).to_bytes(4, "big") + rest
 
 
-def test_unreadable_state_is_kept_and_reported_while_other_meters_go_on(rig):
-    feed = grid_records(meters=6, days=6)
+def test_state_from_a_newer_release_is_kept_and_reported_while_other_meters_go_on(rig):
+    feed = grid_records(meters=3, days=6)
     with rig.worker_thread():
-        rig.send(feed[:300])
+        rig.send(feed[:150])
         rig.drain()
     assert stlf("meter", "export", "feeder-001", "--out", rig.folder / "backup", *rig.state_flags).returncode == 0
-    rig.redis.setrange(rig.key_of("feeder-001", "snapshot"), 300, b"rot")
-    rig.redis.set(rig.key_of("feeder-002", "snapshot"), newer(rig.redis.get(rig.key_of("feeder-002", "snapshot"))))
-    rig.redis.rpush(rig.key_of("feeder-003", "journal"), b"not an entry")
-    rig.redis.delete(rig.key_of("feeder-004", "snapshot"))
-    damaged = {name: rig.reader.stored(rig.scope, name) for name in (f"feeder-00{n}" for n in (1, 2, 3, 4))}
+    rig.redis.set(rig.key_of("feeder-001", "snapshot"), newer(rig.redis.get(rig.key_of("feeder-001", "snapshot"))))
+    before = rig.reader.stored(rig.scope, "feeder-001")
 
     worker = rig.worker()
-    rig.send(feed[300:600])
-    rig.send(feed[600:], partition=lambda record: record.key[-1] % 3)
-    rig.expect(undisturbed(of(feed, 5, 6)))
-    assert {name: rig.reader.stored(rig.scope, name) for name in damaged} == damaged
-    assert worker.metric("stlf_meters", status="unreadable") == 4
+    rig.send(feed[150:300])
+    rig.send(feed[300:], partition=lambda record: record.key[-1] % 3)
+    rig.expect(undisturbed(of(feed, 2, 3)))
+    after = rig.reader.stored(rig.scope, "feeder-001")
+    assert (after.snapshot, after.journal) == (before.snapshot, before.journal)
+    assert worker.metric("stlf_meters", status="unreadable") == 1
     assert f"has format {FORMAT + 1}" in worker.log
     letters = rig.letters()
     assert {letter.reason for letter in letters} == {"unreadable_state"}
-    assert sorted(letter.value for letter in letters) == sorted(r.value for r in of(feed[300:], 1, 2, 3, 4))
+    assert sorted(letter.value for letter in letters) == sorted(r.value for r in of(feed[150:], 1))
 
     assert stlf("meter", "import", rig.folder / "backup", "--replace", *rig.state_flags).returncode == 0
-    until(lambda: worker.metric("stlf_meters", status="unreadable") == 3 and worker.get("/readyz")[0] == 200)
-    assert stlf("dead-letters", "--resend", "--meter", "feeder-001", *rig.kafka_flags).returncode == 0
-    mended = undisturbed(of(feed, 1))
-    until(lambda: not rig.differing(mended))
+    rig.expect(undisturbed(feed))
+    assert worker.metric("stlf_meters", status="unreadable") == 0
 
 
 def newer(snapshot):

@@ -42,7 +42,7 @@ def test_sigkill_during_a_write_a_recovery_and_a_training_changes_nothing(server
         until(lambda: proxy.muted == 1)
         worker.kill()
 
-        proxy.mute_reply_to = b"LRANGE"
+        proxy.mute_reply_to = script("read")[1].encode()
         worker = rig.worker(*flags, models=TRAINED)
         until(lambda: proxy.muted == 2)
         worker.kill()

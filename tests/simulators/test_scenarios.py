@@ -11,7 +11,6 @@ import pytest
 from typer.testing import CliRunner
 
 from stream_stlf.analysis.backtest import backtest_history
-from stream_stlf.cli.app import _config_keys
 from stream_stlf.cli.main import app
 from stream_stlf.core.codec import decode
 from stream_stlf.core.messages import SiteWeather
@@ -20,8 +19,8 @@ from stream_stlf.engine.offline import feed
 from stream_stlf.engine.weather.site import NO_SITE
 from stream_stlf.exceptions import SettingsError
 from stream_stlf.files.fleet import read_fleet
-from stream_stlf.settings.config import Config, read_scenario
 from stream_stlf.settings.mapping import MappingSettings
+from stream_stlf.settings.resolution import resolve
 from stream_stlf.settings.simulation import GridSettings
 from stream_stlf.settings.values import DAY, HOUR
 from stream_stlf.simulators.grid import synthetic_grid
@@ -33,7 +32,7 @@ FOLDER = Path(__file__).parents[2] / "simulators"
 
 def scenario(name, **changes):
     """Its settings, its fleet and its meters' histories."""
-    config = Config({"models": UNTRAINED} | changes).over(read_scenario(FOLDER / f"{name}.toml", _config_keys))
+    config = resolve({"models": UNTRAINED} | changes, FOLDER / f"{name}.toml", scenario=True)
     fleet = read_fleet(config.values, config.overrides)
     grid = synthetic_grid(GridSettings.among(config.values), lambda meter: fleet.of(meter).site_name)
     return config.values, fleet, list(grid)

@@ -33,7 +33,7 @@ class Sensor(Stateful):
 
     _fixed = stored(
         condition="condition", last="_last", repeats="repeats", first_step="_first_step", noise="_noise",
-        believed="_believed", believed_at="_believed_at", judged="judged",
+        believed="believed", believed_at="_believed_at", judged="judged",
     )  # fmt: skip
 
     def __init__(self, variable: Variable, per_day: int, sensitivity: float) -> None:
@@ -41,13 +41,13 @@ class Sensor(Stateful):
         self._spread = variable.spread / sensitivity if sensitivity else math.inf
         self.condition, self.repeats = Condition.SOUND, 0
         self._last = self._first_step = self._noise = 0.0
-        self._believed = self._believed_at = 0
+        self.believed = self._believed_at = 0
         """How many values have been believed, and the step of the last."""
         self.judged = -1
 
     def believes(self, step: int, value: float, expected: float, profile: Singles) -> bool:
         """Judge the observation of a step. `profile` is the variable's usual day."""
-        move = abs(value - self._last) if self._believed else 0.0
+        move = abs(value - self._last) if self.believed else 0.0
         self._last, self.repeats = value, 1 if move else self.repeats + 1
         self._first_step, self.judged = move or self._first_step, step
         self._noise += (min(move, _JUMP * self._spread) - self._noise) * 24.0 / self._per_day / _NOISE_HOURS
@@ -58,7 +58,7 @@ class Sensor(Stateful):
         elif abs(value - expected) > _RETURN * self._spread and self._is_astray(step, abs(value - expected)):
             self.condition = Condition.ASTRAY
         else:
-            self.condition, self._believed, self._believed_at = Condition.SOUND, self._believed + 1, step
+            self.condition, self.believed, self._believed_at = Condition.SOUND, self.believed + 1, step
         return self.condition is Condition.SOUND
 
     def _is_stuck(self, profile: Singles) -> bool:
@@ -71,4 +71,4 @@ class Sensor(Stateful):
         """A sensor is doubted for no longer than it was believed: its first values may have been the wrong ones."""
         doubted = step - self._believed_at
         limit = (_JUMP if self.condition is Condition.SOUND else _RETURN) + _DAILY_WIDENING * doubted / self._per_day
-        return miss > limit * self._spread and doubted <= self._believed
+        return miss > limit * self._spread and doubted <= self.believed

@@ -1,6 +1,7 @@
 """From readings as they arrive, at any pace and in any order, to one load for each interval."""
 
 import itertools
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -68,21 +69,27 @@ class Intake(Stateful):
         """The furthest that a reading can take the origin: its pace may change, and held readings may follow it."""
         return self._pace.step_of(stamp) + HOUR // self._pace.interval + 2 * len(self._ordering.held)
 
-    def replay_into(self, new: "Intake", interval: int | None) -> None:
-        """Give all that is kept of the readings to the intake of a new meter, which runs at `interval`."""
+    def settle(self) -> None:
+        """The grid is final: the opening is over, or the meter has started again on the grid that it had."""
+        self.settled, self._opening = True, {}
+
+    def hand_over(self, new: "Intake", interval: int | None) -> list[Reading]:
+        """All that is kept of the readings, for `receive_load` of a new intake, which runs at `interval`."""
         new._register = self._register
         if not self.settled:
-            readings = list(self._opening.values())
-        else:
-            unfinished = (each for step, each in self._averaging.samples.items() if step > self._series.step)
-            waiting = {stamp: each for samples in unfinished for stamp, each in samples.items()} | self._ordering.held
-            # The window has amounts for its own interval, each repeated here if the new interval is shorter.
-            spacing = min(interval or HOUR, self._pace.interval)
-            share = {"power": 1.0, "energy": spacing / self._pace.interval, "register": HOUR / self._pace.interval}
-            kept = self._timeline.readings(interval)
-            readings = [*(replace(each, load=each.load * share[new._values]) for each in kept), *waiting.values()]
-        for reading in readings:
-            new.receive_load(reading)
+            return list(self._opening.values())
+        unfinished = (each for step, each in self._averaging.samples.items() if step > self._series.step)
+        waiting = {stamp: each for samples in unfinished for stamp, each in samples.items()} | self._ordering.held
+        # The window has amounts for its own interval, each repeated here if the new interval is shorter.
+        spacing = min(interval or HOUR, self._pace.interval)
+        share = {"power": 1.0, "energy": spacing / self._pace.interval, "register": HOUR / self._pace.interval}
+        kept = self._timeline.readings(interval)
+        return [*(replace(each, load=each.load * share[new._values]) for each in kept), *waiting.values()]
+
+    @property
+    def newest(self) -> int:
+        """The latest stamp that has been believed."""
+        return max([self._pace.newest, *self._opening])
 
     def state(self) -> State:
         return super().state() | {
@@ -94,7 +101,7 @@ class Intake(Stateful):
         }
 
     def restore(self, state: State) -> None:
-        """After the timeline."""
+        """The timeline must have been restored already: it has the grid."""
         pipeline = self._timeline.pipeline
         self._begin(Pace(pipeline.grid.interval, pipeline.grid.phase) if pipeline else Pace())
         super().restore(state)
@@ -136,7 +143,7 @@ class Intake(Stateful):
     def _receive_total(self, total: Reading) -> Outcome:
         outcome = Outcome.DUPLICATE if self._register.totals.get(total.stamp) == total else Outcome.ACCEPTED
         for rate in self._register.rates(total):
-            if rate.load >= 0.0:
+            if not math.isnan(rate.load):
                 outcome = self.receive_load(rate)
             elif self._timeline.pipeline:
                 self._timeline.pipeline.events.add("register_reset")
@@ -152,8 +159,8 @@ class Intake(Stateful):
             step = self._pace.step_of(due.stamp)
             result = self._take_late(step, due) if step <= self._series.step else self._take_next(step, due)
             outcome = result if due is reading else outcome
-        if self._series.first_step != first_step:  # It has started again, on the grid that it had.
-            self.settled, self._opening = True, {}
+        if self._series.first_step != first_step:
+            self.settle()
         return outcome
 
     def _follow(self, stamp: int) -> None:

@@ -3,7 +3,10 @@
 import bisect
 import itertools
 
+import numpy as np
+
 from stream_stlf.core.messages import MAX_LOAD, Reading
+from stream_stlf.core.registers import NEIGHBOURS, rises
 from stream_stlf.engine.intake.pace import JITTER
 from stream_stlf.settings.values import HOUR
 
@@ -21,7 +24,7 @@ class Register:
         self._stamps: list[int] = []
 
     def rates(self, total: Reading) -> list[Reading]:
-        """The loads that this total gives or changes, each at the start of its time. A reset gives a negative one."""
+        """The loads that this total gives or changes, each at the start of its time. A reset gives NaN."""
         if self.totals.get(total.stamp) == total:
             return []
         if total.stamp not in self.totals:
@@ -30,10 +33,12 @@ class Register:
             bisect.insort(self._stamps, total.stamp)
         self.totals[total.stamp] = total
         at = bisect.bisect_left(self._stamps, total.stamp)
-        near = [self.totals[stamp] for stamp in self._stamps[max(at - 1, 0) : at + 2]]
+        first = max(at - NEIGHBOURS, 0)
+        near = [self.totals[stamp] for stamp in self._stamps[first : at + NEIGHBOURS]]
+        spans = zip(near, near[1:], rises(np.array([each.load for each in near])).tolist(), strict=False)
         return [
-            Reading(start.meter, start.stamp, min((end.load - start.load) * (HOUR / span), MAX_LOAD), start.weather)
-            for start, end in itertools.pairwise(near)
+            Reading(start.meter, start.stamp, min(rise * (HOUR / span), MAX_LOAD), start.weather)
+            for start, end, rise in itertools.islice(spans, max(at - 1 - first, 0), at + 1 - first)
             if (span := end.stamp - start.stamp) <= HOUR + JITTER
         ]
 

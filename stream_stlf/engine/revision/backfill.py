@@ -2,13 +2,14 @@
 
 from stream_stlf.core.messages import Weather
 from stream_stlf.core.state import State, Stateful, stored
+from stream_stlf.engine.revision.replay import Loads
 from stream_stlf.engine.series import Series
 
 _MAX_DAYS = 3 * 366
 _BRIDGED_DAYS = 7
 """Readings before a longer silence are left out, unless they outweigh it. A wrong stamp is no history."""
 _GROWTH = 8
-"""History is learned once it adds a day, and one part in so many to the meter's age. That bounds the cost."""
+"""To bound the cost, history waits until it is a day long, and as long as the meter's age over this number."""
 
 
 class Backfill(Stateful):
@@ -18,7 +19,7 @@ class Backfill(Stateful):
     _varying = stored(readings="readings")
 
     def __init__(self) -> None:
-        self.readings: dict[int, tuple[float, Weather]] = {}
+        self.readings: Loads = {}
         self._arriving = False
 
     @staticmethod
@@ -41,15 +42,15 @@ class Backfill(Stateful):
             self.readings = {}
         return paused
 
-    def take(self, series: Series) -> list[tuple[int, float, Weather]]:
-        """The readings to start again from, in order; or none if they are too few so far."""
+    def take(self, series: Series) -> Loads:
+        """The readings to start again from; or none if they are too few so far."""
         day, steps, start = series.clock.per_day, [*sorted(self.readings), series.first_step], 0
         for k in range(1, len(steps)):
             if steps[k] - steps[k - 1] > min(max(_BRIDGED_DAYS * day, k - start), len(series.window.load) // 2):
                 start = k
         if len(steps) - 1 - start < max(day, series.window.age // _GROWTH):
-            return []
-        return [(step, *self.readings.pop(step)) for step in steps[start:-1]]
+            return {}
+        return {step: self.readings.pop(step) for step in steps[start:-1]}
 
     def restore(self, state: State) -> None:
         super().restore(state)

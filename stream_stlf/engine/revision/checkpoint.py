@@ -1,4 +1,4 @@
-"""Undoing what was learned from a past that has since changed: a checkpoint, and a replay from it in time order."""
+"""When late, corrected and shuffled readings are replayed, and from where."""
 
 from collections.abc import Callable
 
@@ -7,6 +7,7 @@ from stream_stlf.core.state import State, Stateful, copied, stored
 from stream_stlf.engine.clock import Grid
 from stream_stlf.engine.outcome import Outcome
 from stream_stlf.engine.pipeline import Pipeline
+from stream_stlf.engine.revision.replay import Loads, Replay
 from stream_stlf.models.base import Parameters
 
 MAX_DAYS = 8
@@ -19,7 +20,7 @@ _ZERO_HABIT_HOURS = 4.5
 _PATIENCE_DAYS = 2
 """How long a replay waits for a batch to be complete."""
 _REPLAYS_PER_STEP, _COPY_STEPS = 1.75, 12
-"""The bound on cost: each new step earns the replay of so many. Copying a pipeline costs as much as so many."""
+"""The bound on cost: the replayed steps that each new step pays for, and what copying a pipeline counts as."""
 
 
 class Checkpoint(Stateful):
@@ -37,7 +38,7 @@ class Checkpoint(Stateful):
         self._habit = self._allowance = 0.0
         self._replayed_at, self._overlap = 0, 0
         """Up to where the last replay had every reading, and how far before it the next batch is expected to reach."""
-        self._readings: dict[int, tuple[float, Weather]] = {}
+        self._readings: Loads = {}
         self._promoted: dict[int, dict[str, Parameters]] = {}
         self._revised: set[int] = set()
 
@@ -129,20 +130,13 @@ class Checkpoint(Stateful):
         self._overlap = min(max(self._replayed_at + 1 - min(self._revised), 0), MAX_DAYS * live.clock.per_day // 2)
         self._replayed_at, self._revised = min([origin + 1, *self._holes(live)]) - 1, set()
         behind.expect_weather()
-        self._run(behind, self._replayed_at - self._overlap)
+        Replay(behind, self._readings, self._promoted).run(self._replayed_at - self._overlap)
         self._readings = {step: each for step, each in self._readings.items() if step > behind.series.step}
         self._promoted = {step: each for step, each in self._promoted.items() if step > behind.series.step}
         replay = self._copy(behind)
-        self._run(replay, origin)
+        Replay(replay, self._readings, self._promoted).run(origin)
         replay.succeed(live)
         return replay
-
-    def _run(self, pipeline: Pipeline, last: int) -> None:
-        for step in sorted(step for step in self._readings if pipeline.series.step < step <= last):
-            for since, parameters in self._promoted.items():
-                if pipeline.series.step < since <= step:
-                    pipeline.adopt(since, parameters)
-            pipeline.advance(step, *self._readings[step])
 
     def _copy(self, pipeline: Pipeline) -> Pipeline:
         """Training is the live pipeline's business."""

@@ -14,6 +14,7 @@ from stream_stlf.engine.outcome import Outcome
 from stream_stlf.engine.pipeline import Listener, Pipeline
 from stream_stlf.engine.revision.backfill import Backfill
 from stream_stlf.engine.revision.checkpoint import Checkpoint
+from stream_stlf.engine.revision.replay import Loads, Replay
 from stream_stlf.engine.weather.sources import Sources
 from stream_stlf.settings.meter import INTERVALS, MeterSettings
 
@@ -25,19 +26,29 @@ class Timeline(Stateful):
 
     def __init__(self, meter: str, settings: MeterSettings, extra: Mapping[str, MemberFactory]) -> None:
         self._meter, self.weather = meter, Sources(settings)
-        self._build = functools.partial(Pipeline, meter, settings, self.weather, extra)
+        self._build = functools.partial(Pipeline, meter, self.weather, extra, settings=settings)
         self.pipeline: Pipeline | None = None
         self.listener: Listener | None = None
         self.on_issue: Callable[[Timeline], None] | None = None
         """Told of each forecast from a new origin. A replay issues none."""
         self.checkpoint, self.backfill = Checkpoint(self._build), Backfill()
+        self.history: Loads = {}
+        """Readings from before the first step, which have to be learned before another message is taken."""
+        self._replay: Replay | None = None
         self.schedule = Schedule(settings.schedule) if settings.schedule else None
 
     def start(self, grid: Grid) -> Pipeline:
         """Begin afresh."""
-        self.pipeline, self.checkpoint = self._build(grid), Checkpoint(self._build)
-        self.pipeline.listener = self.listener
-        return self.pipeline
+        return self._begin(self._build(grid))
+
+    def publish_with(self, settings: MeterSettings) -> None:
+        """Take on settings that differ only in what is published."""
+        self._build.keywords["settings"] = settings
+        was, self.schedule = self.schedule, Schedule(settings.schedule) if settings.schedule else None
+        if was and self.schedule:
+            self.schedule.restore(was.state())
+        for pipeline in filter(None, (self.pipeline, self.checkpoint.behind)):
+            pipeline.watch_limits(settings, pipeline.limits)
 
     def take(self, step: int, load: float, weather: Weather) -> Outcome:
         assert self.pipeline
@@ -47,7 +58,7 @@ class Timeline(Stateful):
         if ahead <= 0:
             return self._take_past(self.pipeline, step, load, weather)
         if self.backfill.readings and self.backfill.has_paused(self.pipeline.series):
-            self._learn_history(self.pipeline)
+            self.history |= self.backfill.take(self.pipeline.series)
         if ahead > len(self.pipeline.series.window.load):  # The silence has outlasted the window.
             self.start(self.pipeline.grid._replace(first_step=step)).wants_snapshot = True
         self.pipeline = pipeline = self.checkpoint.before_advance(self.pipeline, step, load)
@@ -69,22 +80,29 @@ class Timeline(Stateful):
         if not self.backfill.add(step, load, weather):
             return Outcome.DUPLICATE
         if step + 1 == pipeline.grid.first_step:
-            self._learn_history(pipeline)
+            self.history |= self.backfill.take(pipeline.series)
         return Outcome.LATE
 
-    def _learn_history(self, live: Pipeline) -> None:
-        """Start again from the history that has been collected, and go on through what was read since."""
-        if history := self.backfill.take(live.series):
-            since = [
-                ((each.stamp - live.grid.phase) // live.grid.interval, each.load, each.weather)
-                for each in self.readings()
-            ]
-            pipeline = self.start(live.grid._replace(first_step=history[0][0]))
-            for reading in history + since:
-                pipeline.advance(*reading)
-            pipeline.events.take_deliveries(live.events)
-            pipeline.retraining.restart(pipeline.series.step + 1)
-            pipeline.wants_snapshot = True
+    def learn_history(self, steps: float) -> bool:
+        """Start again from `history`, for so many steps. True once that is done, and has replaced the pipeline."""
+        live = self.pipeline
+        assert live
+        if self._replay is None:
+            since = {(each.stamp - live.grid.phase) // live.grid.interval: each for each in self.readings()}
+            readings = self.history | {step: (each.load, each.weather) for step, each in since.items()}
+            self._replay = Replay(self._build(live.grid._replace(first_step=min(self.history))), readings)
+        if not self._replay.run_slice(steps):
+            return False
+        pipeline = self._begin(self._replay.pipeline)
+        pipeline.events.take_deliveries(live.events)
+        pipeline.retraining.restart(pipeline.series.step + 1)
+        pipeline.wants_snapshot = True
+        return True
+
+    def _begin(self, pipeline: Pipeline) -> Pipeline:
+        self.pipeline, self.checkpoint, self.history, self._replay = pipeline, Checkpoint(self._build), {}, None
+        pipeline.listener = self.listener
+        return pipeline
 
     def expect(self, forecast: WeatherForecast) -> None:
         """Take a forecast of the meter's weather or inputs."""

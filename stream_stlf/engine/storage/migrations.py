@@ -13,7 +13,7 @@ import numpy as np
 
 from stream_stlf.core.state import State
 
-FORMAT = 2
+FORMAT = 3
 
 # Format 1 knew weather variables and the regression's terms by their positions.
 _RESOLUTIONS_1 = {"temperature": 0.01, "humidity": 0.01, "wind_speed": 0.01, "wind_direction": 0.1, "irradiance": 0.1}
@@ -152,6 +152,16 @@ def _regression_from_1(old: State, variables: list[str]) -> State:
     }
 
 
+def _from_2(state: State) -> State:
+    if "timeline" not in state:  # A site, whose observations are judged with its next message.
+        return state | {"verdicts": {}}
+    timeline = state["timeline"]
+    for pipeline in filter(None, (timeline["pipeline"], (timeline["checkpoint"] or {}).get("behind"))):
+        for driver in pipeline["outlook"]["drivers"].values():
+            driver["site_seen"] = (driver.pop("site_sensor") or {}).get("judged")
+    return state | {"place": None}
+
+
 def _roots(packed: Any, size: int) -> Any:
     """From the lower triangles of moments to their upper square roots. Rounding may have left them indefinite."""
     moments = np.zeros((len(packed), size, size))
@@ -181,4 +191,4 @@ def _picked(old: State, names: str) -> State:
     return {name.partition("=")[0]: old[name.rpartition("=")[2]] for name in names.split()}
 
 
-_STEPS: tuple[Callable[[State], State], ...] = (_from_1,)
+_STEPS: tuple[Callable[[State], State], ...] = (_from_1, _from_2)

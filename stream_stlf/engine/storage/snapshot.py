@@ -18,7 +18,7 @@ import zstandard
 from stream_stlf.core.arrays import Array
 from stream_stlf.core.state import State
 from stream_stlf.engine.storage.migrations import FORMAT, migrated
-from stream_stlf.exceptions import NewerSnapshotError, SnapshotError
+from stream_stlf.exceptions import DamageError, NewerSnapshotError, SnapshotError
 
 _MAGIC, _HEADER = b"STLF", struct.Struct("<4sHI")
 _PLAIN, _COMPRESSED = 1, 2
@@ -35,13 +35,13 @@ def pack(state: State) -> bytes:
 def unpack(blob: bytes) -> State:
     """The state in a snapshot of any released format, in the present one."""
     if len(blob) < _HEADER.size or not blob.startswith(_MAGIC):
-        raise SnapshotError("this is not a snapshot")
+        raise DamageError("this is not a snapshot" if blob else "the snapshot is missing")
     _, version, checksum = _HEADER.unpack_from(blob)
     if version > FORMAT:
         raise NewerSnapshotError(f"the snapshot has format {version}, and this release reads up to {FORMAT}")
     body = memoryview(blob)[_HEADER.size :]
     if version < 1 or zlib.crc32(body) != checksum:
-        raise SnapshotError("the snapshot's checksum is wrong")
+        raise DamageError("the snapshot's checksum is wrong")
     try:
         state = msgspec.msgpack.decode(body, ext_hook=functools.partial(_unpack_array, zstandard.ZstdDecompressor()))
     except (

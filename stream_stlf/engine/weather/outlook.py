@@ -26,17 +26,17 @@ _SURPRISE = 2.0
 
 
 class Driver(Stateful):
-    """One weather variable or input: its climate, its sensors, and the record of each source that has forecast it."""
+    """One weather variable or input: its climate, its sensor, and the record of each source that has forecast it."""
 
-    _fixed = stored(climate="climate", own_sensor="own_sensor", site_sensor="site_sensor", observed="observed")
+    _fixed = stored(climate="climate", own_sensor="own_sensor", site_seen="site_seen", observed="observed")
 
     def __init__(self, variable: Variable, per_day: int, sensitivity: float, value: float) -> None:
         self.variable = variable if sensitivity else variable._replace(spread=math.inf)
-        self.own_sensor, self.site_sensor = (Sensor(variable, per_day, sensitivity) for _ in range(2))
+        self.own_sensor = Sensor(variable, per_day, sensitivity)
         self.climate = np.array([*[value] * per_day, 0.0, 0.0], np.float32)
         self.trusts: dict[str, Trust] = {}
-        self.observed = -1
-        """The last step for which an observation was believed."""
+        self.observed = self.site_seen = -1
+        """The last step for which an observation was believed; and the last for which the site had one."""
 
     @property
     def profile(self) -> Singles:
@@ -77,7 +77,7 @@ class Outlook(Stateful):
             self._events.add("impossible_weather")
         self._begin_new(step, own)
         for name, driver in self._drivers.items():
-            believed = name in own and self._observe(name, driver, driver.own_sensor, step, own[name])
+            believed = name in own and self._observe_own(name, driver, step, own[name])
             if not believed and name in sources.site.points:
                 self._observe_site(name, driver, step)
         self._expect(step, moved=True)
@@ -128,7 +128,7 @@ class Outlook(Stateful):
                         self._take_past(name, driver, step)
 
     def _take_past(self, name: str, driver: Driver, origin: int) -> None:
-        """Take at once what the site had observed until a day ago. Judging each value would stall a large fleet."""
+        """Take at once what the site had observed until a day ago. One value at a time would stall a large fleet."""
         window, clock, site = self._window, self._clock, self._sources.site
         stamps, values = site.points[name]
         last = min(origin - window.per_day, (site.observed_until[name] - clock.phase) // clock.interval)
@@ -144,21 +144,27 @@ class Outlook(Stateful):
         driver.profile[:] = np.bincount(slots, past[recent]) / np.bincount(slots)
         driver.climate[-1], driver.observed = len(slots), last
 
-    def _observe(self, name: str, driver: Driver, sensor: Sensor, step: int, value: float) -> bool:
-        """Put an observation into the window, unless its sensor is not believed."""
+    def _observe_own(self, name: str, driver: Driver, step: int, value: float) -> bool:
+        """Take the reading's own value, unless its sensor is not believed."""
+        window, sensor = self._window, driver.own_sensor
+        was, expected = sensor.condition, window.weather[name].item(window.now) * window.resolution(name)
+        if sensor.believes(step, value, expected, driver.profile):
+            self._observe(name, driver, step, value)
+            return True
+        self._events.add("wrong_weather")
+        if sensor.condition is Condition.STUCK and was is Condition.SOUND:
+            self._withdraw(name, driver, range(step + 1 - sensor.repeats, step + 1))
+        return False
+
+    def _observe(self, name: str, driver: Driver, step: int, value: float) -> None:
+        """Put an observation into the window."""
         window = self._window
         if driver.variable.stepwise:
             window.make_room(name, abs(value))
-        is_origin = step == self._series.step
-        position, unit = window.now if is_origin else self._series.position(step), window.resolution(name)
-        was, expected = sensor.condition, window.weather[name].item(position) * unit
-        if not sensor.believes(step, value, expected, driver.profile):
-            self._events.add("wrong_weather")
-            if sensor.condition is Condition.STUCK and was is Condition.SOUND:
-                self._withdraw(name, driver, range(step + 1 - sensor.repeats, step + 1))
-            return False
-        if is_origin:
-            window.weather[name][position] = round(value / unit)
+        unit = window.resolution(name)
+        if step == self._series.step:
+            row = window.weather[name]
+            expected, row[window.now] = row.item(window.now) * unit, round(value / unit)
             if abs(value - expected) > _SURPRISE * driver.variable.spread:
                 self.surprised_at = step
         else:
@@ -167,7 +173,6 @@ class Outlook(Stateful):
         if driver.trusts and (stamp := self._clock.stamp(step)) % HOUR < self._clock.interval:
             for trust in driver.trusts.values():
                 trust.verify(stamp // HOUR, round(value / unit) * unit, unit, driver.variable.spread)
-        return True
 
     def _withdraw(self, name: str, driver: Driver, steps: range) -> None:
         """Replace the stuck values that were believed with the usual day."""
@@ -181,14 +186,21 @@ class Outlook(Stateful):
     def _observe_site(self, name: str, driver: Driver, origin: int) -> None:
         """Take the site's observations of the steps since the last that had one, and expect the origin by them."""
         site, clock, series, window = self._sources.site, self._clock, self._series, self._window
-        points, sensor = site.points[name], driver.site_sensor
-        first = max(driver.observed + 1, sensor.judged + 1, (points.stamps.item(0) - clock.phase) // clock.interval)
+        points, verdict = site.points[name], site.verdicts.get(name) if self._sensitivity else None
+        first = max(driver.observed + 1, driver.site_seen + 1, (points.stamps.item(0) - clock.phase) // clock.interval)
         last = (site.observed_until[name] - clock.phase) // clock.interval
 
         def observe(step: int) -> None:
             value = _value_at(clock.stamp(step), points, clock.interval, driver.variable)
-            if not math.isnan(value) and series.holds(step):
-                self._observe(name, driver, sensor, step, value)
+            if math.isnan(value) or not series.holds(step):
+                return
+            seen, driver.site_seen = driver.site_seen, step
+            if (since := verdict.doubted_since(clock.stamp(step)) if verdict else None) is None:
+                self._observe(name, driver, step, value)
+                return
+            self._events.add("wrong_weather")
+            if driver.observed == seen and clock.stamp(seen) > since:  # It had been stuck for a while.
+                self._withdraw(name, driver, range((since - clock.phase) // clock.interval + 1, step + 1))
 
         for step in range(max(first, series.first_step, origin - len(window.load)), min(origin, last + 1)):
             observe(step)

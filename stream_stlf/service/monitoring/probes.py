@@ -4,6 +4,7 @@ A process that is not reading what it should is not ready, at the latest after t
 if a restart would help: its loop is stuck, or it leaves messages unread for no cause that it knows.
 """
 
+import math
 import time
 from collections import defaultdict
 from collections.abc import Mapping
@@ -27,7 +28,7 @@ class Probes:
 
     def __init__(self, stall_timeout: float) -> None:
         self._timeout = stall_timeout
-        self._turned_at = self._served_at = time.monotonic()
+        self._turned_at = self._served_at = math.inf
         self._positions: dict[int, object] = {}
         self._waited: dict[int, defaultdict[str | None, float]] = {}
         self._outage: str | None = "starting"
@@ -40,7 +41,8 @@ class Probes:
         Only progress resets a partition's wait: losing it and being given it again does not.
         """
         now = time.monotonic()
-        elapsed, self._turned_at, self._outage = now - self._turned_at, now, outage
+        elapsed, self._turned_at, self._outage = max(now - self._turned_at, 0.0), now, outage
+        self._served_at = min(self._served_at, now)
         self._waited = {
             number: self._waited[number] if self._positions.get(number, ()) == each.position else defaultdict(float)
             for number, each in unread.items()

@@ -1,5 +1,9 @@
 -- List meters and tell subscribers. KEYS: ranking, sources, risks.
 -- ARGV: channel, scope; then each meter, its score, and its risk, which is '' if it has no limit.
+for index, key in ipairs(KEYS) do
+  local found = redis.call('TYPE', key).ok
+  if found ~= 'none' and found ~= (index == 2 and 'hash' or 'zset') then redis.call('DEL', key) end
+end
 local any_risk = redis.call('EXISTS', KEYS[3]) == 1
 for index = 3, #ARGV, 3 do
   redis.call('ZADD', KEYS[1], ARGV[index + 1], ARGV[index])

@@ -4,9 +4,9 @@ All groups share the published keys, and three that index them: `RANKING`, a sor
 WAPE a day ahead in %, or -1; `RISKS`, a sorted set of those that have a limit; and `SOURCES`, a hash of the scope that
 published each meter.
 
-Under `of_partition` are `head` (a hash of `offset`, `topic_id`, `epoch`, `owner` and `write`), `meters`,
-`snapshot:<meter>`, `journal:<meter>`, `leaving`, `trails` and `sites`. Under `of_scope` is the directory of each
-meter's partition: `homes`, `about`, `wanted`, `seen`, `arrivals:<partition>` and `trails:<partition>`.
+Under `of_partition` are `head` (a hash of `offset`, `topic_id`, `epoch`, `owner`, `write` and `mark:<meter>`),
+`meters`, `snapshot:<meter>`, `journal:<meter>`, `leaving`, `trails` and `sites`. Under `of_scope` is the directory of
+each meter's partition: `homes`, `about`, `wanted`, `seen`, `arrivals:<partition>` and `trails:<partition>`.
 """
 
 from urllib.parse import quote

@@ -1,5 +1,6 @@
 """Care of stored meters: export, import, warm and forget. All of it is safe while workers run."""
 
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import BinaryIO
@@ -28,20 +29,27 @@ class MeterStore:
 
     def __init__(self, connection: Connection, group: str, topic: str, partitions: int = 1) -> None:
         self._connection, self._scope, self._partitions = connection, keys.scope(group, topic), partitions
-        self._where = f"group {group!r} and topic {topic!r}"
+        self.where = f"group {group!r} and topic {topic!r}"
         self.directory = Directory(connection, self._scope)
 
     def require(self, meters: Iterable[str]) -> None:
         for meter in meters:
             if self.directory.home(meter) is None:
-                raise StlfError(f"Redis has no meter {meter!r} for {self._where}")
+                raise StlfError(f"Redis has no meter {meter!r} for {self.where}")
 
     def read(self, meter: str) -> StoredMeter | None:
         return Reader(self._connection).stored(self._scope, meter)
 
     def install(self, meters: Sequence[tuple[StoredMeter, Meter]]) -> None:
-        """Put meters in place of whatever is stored, and publish them even if that takes a forecast back in time."""
+        """Put meters in place of whatever is stored, and publish them even if that takes a forecast back in time.
+
+        Their workers then bring them up to date from Kafka.
+        """
         waiting = {stored.meter: stored for stored, _ in meters}
+        for _, unplaced in meters:
+            if unplaced.place is None:
+                unplaced.stand_for_history(round(1000 * time.time()))
+                waiting[unplaced.id] = StoredMeter(unplaced.id, unplaced.snapshot())
         edited = set()
         while waiting:
             for home, placed in self._homes(waiting).items():

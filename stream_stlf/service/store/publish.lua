@@ -2,7 +2,7 @@
 -- KEYS: the values' keys; and last, unless the owner is '', the head of the writer's partition.
 -- ARGV: owner; then for each key the latest origin that may be replaced, and the value: '' deletes the key.
 -- Returns the positions of the keys that were left alone, or 0 if the writer no longer owns the partition.
-if ARGV[1] ~= '' and redis.call('HGET', KEYS[#KEYS], 'owner') ~= ARGV[1] then return 0 end
+if ARGV[1] ~= '' and redis.pcall('HGET', KEYS[#KEYS], 'owner') ~= ARGV[1] then return 0 end
 local withheld = {}
 for index = 1, (#ARGV - 1) / 2 do
   -- The origin follows the meter's id, which is in the key too, and takes up to six bytes of JSON for each of its own.

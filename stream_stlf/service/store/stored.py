@@ -1,6 +1,5 @@
-"""A meter at rest: its last snapshot, and a journal of the messages since."""
+"""A meter at rest: its last snapshot, and a journal of the messages since. Both say where in Kafka they stand."""
 
-import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any
@@ -10,10 +9,10 @@ import numpy as np
 
 from stream_stlf.core.messages import Message, Reading, WeatherForecast
 from stream_stlf.engine.meter import Meter
-from stream_stlf.engine.storage.migrations import FORMAT, weather_from_1
-from stream_stlf.engine.weather.site import NO_SITE
-from stream_stlf.exceptions import NewerSnapshotError, SnapshotError
-from stream_stlf.service.store.sites import version_of
+from stream_stlf.engine.storage.migrations import weather_from_1
+from stream_stlf.exceptions import DamageError, SnapshotError
+from stream_stlf.service.store.sealed import format_of, seal, unseal
+from stream_stlf.service.store.sites import SiteVersions, parts_of
 
 
 class _Reading(msgspec.Struct, array_like=True, tag=0, gc=False):
@@ -33,50 +32,88 @@ class SiteChange(msgspec.Struct, array_like=True, tag=2, gc=False):
     version: str
 
 
-_encode = msgspec.msgpack.Encoder().encode
-_decode_entry = msgspec.msgpack.Decoder(list[_Reading | _Forecast | SiteChange]).decode
+class Offsets(msgspec.Struct, array_like=True, tag=3, gc=False):
+    """Begins an entry that `follows` the place with this mark, and has messages from `since` to before `until`."""
+
+    follows: int
+    partition: int
+    since: int
+    until: int
+    time: int
+
+
+_ENTRY = list[_Reading | _Forecast | SiteChange | Offsets]
+_WHAT = "a journal entry"
 
 
 class StoredMeter(msgspec.Struct, frozen=True, array_like=True):
-    """The bytes as Redis holds them, readable or not. `sites` has the versions that the journal refers to, by id."""
+    """The bytes as Redis holds them, readable or not. `sites` has the parts of the versions that the journal names."""
 
     meter: str
     snapshot: bytes
     journal: tuple[bytes, ...] = ()
     sites: dict[str, bytes] = {}
+    mark: str | None = None
+    """That of its last write, if it is known. A state whose place has another mark is not up to date."""
 
     def restore(self) -> Meter:
         """The meter as it was after its last saved message, under its stored settings. Raises `SnapshotError`."""
-        if not self.snapshot:
-            raise SnapshotError("the snapshot is missing")
+        meter = self.from_snapshot()
+        if damage := self.replay_journal(meter, SiteVersions(self.sites)):
+            raise DamageError(damage)
+        return meter
+
+    def from_snapshot(self) -> Meter:
+        """Raises `SnapshotError`."""
         meter = Meter.restore(self.snapshot)
         if meter.id != self.meter:
-            raise SnapshotError(f"the snapshot belongs to the meter {meter.id!r}")
-        site = NO_SITE
-        for item in self._items():
-            if isinstance(item, SiteChange):
-                if item.version and item.version not in self.sites:
-                    raise SnapshotError("the journal refers to a site's weather that is missing")
-                site = version_of(self.sites[item.version]).site if item.version else NO_SITE
-                continue
-            try:
-                meter.receive(item, site)
-            except Exception as error:
-                raise SnapshotError(f"the journal does not follow from the snapshot: {error!r}") from error
+            raise DamageError(f"the snapshot belongs to the meter {meter.id!r}")
         return meter
+
+    def replay_journal(self, meter: Meter, versions: SiteVersions, earliest: int = 0) -> str | None:
+        """Give the meter each entry that follows from its place. Returns the damage, if one does not.
+
+        An entry is also taken across a hole that Kafka cannot fill, because it lies before the `earliest` offset.
+        """
+        damage, version = None, ""
+        for entry in self.journal:
+            try:
+                offsets, items = self._decoded(entry)
+                version, run = "" if offsets else version, []  # Before format 3 a version held from entry to entry.
+                for item in items:
+                    if isinstance(item, SiteChange):
+                        version = item.version
+                    else:
+                        run.append((item, versions.get(version)))
+            except DamageError as error:
+                damage = damage or str(error)
+                continue
+            if offsets and (place := meter.place):
+                if place.mark != offsets.follows:
+                    damage = damage or "the journal does not follow from the snapshot"
+                    if not place.offset(place.topic, offsets.partition) <= offsets.since < earliest:
+                        continue
+                meter.place = place.after(place.topic, offsets.partition, offsets.until, offsets.time)
+            elif damage or offsets or meter.place:
+                return damage or "the journal and the snapshot are of different releases"
+            try:
+                for message, site in run:
+                    meter.receive(message, site)
+            except Exception as error:
+                raise SnapshotError(f"the journal cannot be replayed: {error!r}") from error
+        return damage
 
     def messages(self) -> Iterator[Message]:
         """The messages in the journal. Raises `SnapshotError`."""
-        return (item for item in self._items() if not isinstance(item, SiteChange))
+        return (item for each in self.journal for item in self._decoded(each)[1] if not isinstance(item, SiteChange))
 
-    def site_versions(self) -> set[str]:
-        """The ids that the journal refers to, as far as it can be read."""
-        ids = set()
-        with suppress(SnapshotError):
-            for item in self._items():
-                if isinstance(item, SiteChange) and item.version:
-                    ids.add(item.version)
-        return ids
+    def site_parts(self) -> set[str]:
+        """The parts of the versions that the journal refers to, as far as it can be read."""
+        versions = set[str]()
+        for entry in self.journal:
+            with suppress(SnapshotError):
+                versions.update(item.version for item in self._decoded(entry)[1] if isinstance(item, SiteChange))
+        return {part for version in versions for part in parts_of(version)}
 
     def without_sites(self) -> "StoredMeter":
         """The same meter as one snapshot, if it needs `sites` and can be restored: they are larger than it is."""
@@ -85,63 +122,48 @@ class StoredMeter(msgspec.Struct, frozen=True, array_like=True):
                 return StoredMeter(self.meter, self.restore().snapshot())
         return self
 
-    def _items(self) -> Iterator[Message | SiteChange]:
-        for entry in self.journal:
-            try:
-                format, body = _unsealed(entry, "a journal entry")
-                items = _decode_entry(_entry_from_1(body) if format == 1 else body)
-            except (msgspec.DecodeError, TypeError, ValueError) as error:
-                raise SnapshotError(f"a journal entry is corrupt: {error}") from None
-            for item in items:
-                if isinstance(item, _Reading):
-                    yield Reading(self.meter, item.stamp, item.load, item.weather)
-                elif isinstance(item, _Forecast):
-                    yield WeatherForecast(self.meter, item.stamps, item.weather)
-                else:
-                    yield item
-
     def pack(self) -> bytes:
         """One value, for an export or a move between partitions."""
-        return _sealed(_encode(self))
+        return seal(self)
 
     @staticmethod
     def unpack(packed: bytes) -> "StoredMeter":
-        try:
-            return msgspec.msgpack.decode(_unsealed(packed, "a packed meter")[1], type=StoredMeter)
-        except (msgspec.DecodeError, UnicodeDecodeError) as error:
-            raise SnapshotError(f"a packed meter is corrupt: {error}") from None
+        stored: StoredMeter = unseal(packed, "a packed meter", StoredMeter)
+        return stored
+
+    def _decoded(self, entry: bytes) -> tuple[Offsets | None, list[Message | SiteChange]]:
+        offsets, items = None, list[Message | SiteChange]()
+        for item in unseal(_from_1(entry) if format_of(entry, _WHAT) == 1 else entry, _WHAT, _ENTRY):
+            if isinstance(item, _Reading):
+                items.append(Reading(self.meter, item.stamp, item.load, item.weather))
+            elif isinstance(item, _Forecast):
+                items.append(WeatherForecast(self.meter, item.stamps, item.weather))
+            elif isinstance(item, Offsets):
+                offsets = item
+            else:
+                items.append(item)
+        return offsets, items
 
 
-def journal_entry(messages: Iterable[Message | SiteChange]) -> bytes:
+def journal_entry(items: Iterable[Message | SiteChange | Offsets]) -> bytes:
     """Messages are kept decoded, so that replaying them does not depend on `--clock` or on the limits of the day."""
-    items = [
-        (0, message.stamp, message.load, message.weather)
-        if isinstance(message, Reading)
-        else (1, message.stamps, message.weather)
-        if isinstance(message, WeatherForecast)
-        else message
-        for message in messages
-    ]
-    return _sealed(_encode(items))
+    return seal(
+        [
+            (0, item.stamp, item.load, item.weather)
+            if isinstance(item, Reading)
+            else (1, item.stamps, item.weather)
+            if isinstance(item, WeatherForecast)
+            else item
+            for item in items
+        ]
+    )
 
 
-def _entry_from_1(body: bytes) -> bytes:
-    items: list[list[Any]] = msgspec.msgpack.decode(body)
-    for item in items:
-        item[-1] = weather_from_1(np.transpose(item[-1]).tolist()) if item[-1] else {}
-    return _encode(items)
-
-
-def _sealed(body: bytes) -> bytes:
-    """A CRC-32 of the rest, the format, and the body."""
-    rest = bytes([FORMAT]) + body
-    return zlib.crc32(rest).to_bytes(4, "big") + rest
-
-
-def _unsealed(sealed: bytes, what: str) -> tuple[int, bytes]:
-    """The format and the body."""
-    if len(sealed) < 5 or zlib.crc32(sealed[4:]) != int.from_bytes(sealed[:4], "big"):
-        raise SnapshotError(f"{what} is corrupt: its checksum does not match")
-    if sealed[4] > FORMAT:
-        raise NewerSnapshotError(f"{what} has format {sealed[4]}; this release reads up to {FORMAT}")
-    return sealed[4], sealed[5:]
+def _from_1(entry: bytes) -> bytes:
+    items: list[list[Any]] = unseal(entry, _WHAT, list[list[Any]])
+    try:
+        for item in items:
+            item[-1] = weather_from_1(np.transpose(item[-1]).tolist()) if item[-1] else {}
+        return seal(items)
+    except (TypeError, ValueError, IndexError) as error:
+        raise DamageError(f"{_WHAT} is corrupt: {error}") from None

@@ -2,9 +2,15 @@
 
 import functools
 import logging
+import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
+from redis.exceptions import AuthenticationError
+
+from stream_stlf.engine.checks import warm_up
+from stream_stlf.exceptions import SettingsError
+from stream_stlf.service.shell import report_on
 from stream_stlf.service.store.connection import REDIS_ERRORS, Connection
 from stream_stlf.service.store.reader import Reader
 from stream_stlf.service.web import api
@@ -12,6 +18,7 @@ from stream_stlf.service.web.access import Access
 from stream_stlf.service.web.page import mount_page, wrapped
 from stream_stlf.service.web.routes import Handler, Refusal, Request, Response, unavailable
 from stream_stlf.service.web.server import HttpServer
+from stream_stlf.settings.meter import FleetSettings
 from stream_stlf.settings.servers import RedisSettings
 from stream_stlf.settings.web import WebSettings
 
@@ -39,3 +46,24 @@ def _guarded(access: Access, respond: Handler, request: Request) -> Response:
     except REDIS_ERRORS as error:
         # The error's text can name hosts and users, which are not the caller's business.
         return unavailable(f"Redis is not answering ({type(error).__name__})").response
+
+
+def serve_alone(server: HttpServer, redis: RedisSettings, settings: WebSettings) -> None:
+    """Serve for ever. An absent Redis is waited for; a password that it refuses at the start is an error."""
+
+    def failure() -> Exception | None:
+        try:
+            connection.ping()
+        except REDIS_ERRORS as error:
+            return error
+        return None
+
+    with mounted(server, redis, settings) as connection:
+        if error := failure():
+            if isinstance(error, AuthenticationError):
+                raise SettingsError(f"Redis at {redis.address}: {error}")
+            log.warning("Redis at %s: %s; waiting", redis.address, error)
+        report_on(server, server.traffic.collect)
+        warm_up(FleetSettings())  # A history replays the meter's journal through the engine.
+        server.readiness = lambda: f"Redis at {redis.address} is not answering" if failure() else None
+        threading.Event().wait()

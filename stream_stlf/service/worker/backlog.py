@@ -22,7 +22,7 @@ _KEYLESS_WAIT = 0.5
 
 
 class Pending(msgspec.Struct, gc=False):
-    """A record with its message, or its refusal, or else the `outcome` of having nothing to do."""
+    """A record with its message, or its refusal, or neither if there is nothing to do; and then its `outcome`."""
 
     record: ConsumerRecord
     order: Order
@@ -30,7 +30,6 @@ class Pending(msgspec.Struct, gc=False):
     refusal: MessageError | None = None
     outcome: str = TOMBSTONE
     not_before: float = 0.0
-    failed_once: bool = False
 
     @property
     def meter(self) -> str | None:

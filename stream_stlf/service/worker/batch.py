@@ -35,6 +35,8 @@ class Batch:
     advances: bool = False
     """Whether `position` is new."""
     written: bool = False
+    damaged: list[str] = field(default_factory=list)
+    """The meters whose keys the write found damaged."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class BatchSaver:
                 if records and not outbox.deliver(records):
                     return False
             if batch.changes or batch.advances:
-                store.write(batch.changes, batch.position)
+                batch.damaged = store.write(batch.changes, batch.position)
             batch.written = True
         try:
             self._publish(batch, store)

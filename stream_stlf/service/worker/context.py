@@ -1,6 +1,6 @@
 """What a worker's partitions share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from stream_stlf.service.broker.clients import Clients
 from stream_stlf.service.worker.backlog import Backlog
@@ -8,6 +8,10 @@ from stream_stlf.service.worker.batch import BatchSaver
 from stream_stlf.service.worker.trainers import Trainers
 from stream_stlf.settings.meter import FleetSettings
 from stream_stlf.settings.service import WorkerSettings
+
+
+class ReloadNeeded(Exception):
+    """Memory holds part of a batch that cannot be finished. The partition has to be loaded again."""
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,8 @@ class WorkerContext:
     clients: Clients
     saver: BatchSaver
     trainers: Trainers
+    failed: set[tuple[str, int, int]] = field(default_factory=set)
+    """The topic, partition and offset of messages that broke the engine when they were read again."""
 
     def backlog(self, partition: int) -> Backlog:
         """An empty backlog for the partition."""

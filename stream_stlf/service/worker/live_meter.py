@@ -1,80 +1,61 @@
-"""A meter in a worker's memory, with what is not yet saved of it."""
+"""A meter in a worker's memory, and how far Redis is behind it."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Sequence
 
 from stream_stlf.core.messages import Message
-from stream_stlf.engine.meter import Meter, Outcome
+from stream_stlf.core.place import Place
+from stream_stlf.engine.meter import Meter
+from stream_stlf.engine.router import Run
 from stream_stlf.service.store.partition_store import Change
 from stream_stlf.service.store.published import Publication, publication
-from stream_stlf.service.store.sites import NO_VERSION, SiteVersion
-from stream_stlf.service.store.stored import SiteChange, StoredMeter, journal_entry
-from stream_stlf.settings.meter import MeterSettings
+from stream_stlf.service.store.stored import Offsets, SiteChange, StoredMeter, journal_entry
+from stream_stlf.service.worker.backlog import Pending
 from stream_stlf.training.jobs import TrainingResult
 
 log = logging.getLogger(__name__)
 
 _JOURNAL_BYTES = 64 * 1024
-"""Reached by weather forecasts, and by some 1,500 readings while a partition catches up."""
+"""Reached by weather forecasts, and by some 1,000 readings while a partition catches up."""
 _JOURNAL_SITE_VERSIONS = 32
 """Redis has to keep each version of a site that a journal names."""
 
 
 class LiveMeter:
-    """A `meter`, its `unsaved` messages, and the `site_versions` that its journal in Redis refers to."""
+    """A `meter`, the place that is `saved` of it, and the `site_versions` that its journal in Redis refers to."""
 
     __slots__ = (
-        "_gate",
-        "_journal_bytes",
-        "_published",
-        "_result",
-        "_result_in_use",
-        "_sent",
-        "_site",
-        "_stored",
-        "meter",
-        "site_versions",
-        "unsaved",
-    )
+        "_entries", "_gate", "_journal_bytes", "_published", "_result", "_result_in_use", "_sent",
+        "meter", "saved", "site_versions",
+    )  # fmt: skip
 
-    def __init__(self, meter: Meter) -> None:
-        self.meter = meter
-        self.unsaved: list[tuple[Message, SiteVersion]] = []
-        self.site_versions: tuple[str, ...] = ()
-        self._site: str | None = NO_VERSION.id
-        """The version that is in force at the journal's end, if that is known."""
-        self._published = 0
+    def __init__(self, meter: Meter, stored: StoredMeter | None = None) -> None:
+        """`stored` is given if Redis holds the meter as it is."""
+        self.meter, meter.place = meter, meter.place or Place()
+        self.saved = meter.place if stored else None
+        """None if a journal cannot go on from what Redis has."""
+        journal = stored.journal if stored else ()
+        self._entries, self._journal_bytes = len(journal), sum(map(len, journal))
+        self.site_versions = tuple(stored.site_parts()) if stored and meter.settings.site_name else ()
+        self._published = meter.origin or 0
         """The origin of the forecast that was last published."""
         self._gate: int | None = 0
         """The gate of the schedule that was last published. 0 matches none, so the schedule's key is written next."""
         self._sent = 0
         """The hash of what `new_forecast` last gave."""
-        self._stored = False
-        self._journal_bytes = 0
         self._result: TrainingResult | None = None
         self._result_in_use = False
 
-    @classmethod
-    def restore(cls, stored: StoredMeter, settings: MeterSettings) -> "LiveMeter":
-        live = cls(stored.restore())
-        live._published = live.meter.origin or 0  # A longer interval takes the origin back, on purpose.
-        live.meter.reconfigure(settings)
-        live._stored = True
-        live._journal_bytes = sum(map(len, stored.journal))
-        if stored.sites:
-            live.site_versions, live._site = tuple(stored.sites), None
-        return live
+    @property
+    def place(self) -> Place:
+        assert self.meter.place
+        return self.meter.place
 
     @property
     def snapshot_needed(self) -> bool:
         """Whether a journal will not do: it could not be replayed, or has grown too long."""
         too_long = self._journal_bytes > _JOURNAL_BYTES or len(self.site_versions) > _JOURNAL_SITE_VERSIONS
-        return self._result_in_use or not self._stored or too_long
-
-    @property
-    def snapshot_due(self) -> bool:
-        """Whether a snapshot is needed, or would keep a takeover short."""
-        return self.meter.snapshot_due or self.snapshot_needed
+        return self._result_in_use or self.saved is None or self.saved.topic != self.place.topic or too_long
 
     @property
     def training_due(self) -> int | None:
@@ -100,29 +81,27 @@ class LiveMeter:
         self._result_in_use = True
         return True
 
-    def receive(self, message: Message, site: SiteVersion) -> Outcome:
-        """Give the meter a message. If that raises, the meter has to be rolled back."""
-        outcome = self.meter.receive(message, site.site)
-        self.unsaved.append((message, site))
-        return outcome
-
-    def change(self) -> Change | None:
-        """What brings Redis up to date. The meter counts as saved from here on."""
-        if not self.snapshot_due:
-            return self.journal_change() if self.unsaved else None
-        change = Change("snapshot", self.meter.id, self.meter.snapshot())
-        self._stored, self._journal_bytes = True, 0
-        self.site_versions, self._site = (), NO_VERSION.id
+    def snapshot_change(self) -> Change:
+        """What replaces the meter in Redis. It counts as saved from here on."""
+        self.saved, self._entries, self._journal_bytes, self.site_versions = self.place, 0, 0, ()
         self._result_in_use = self.meter.holds_result
-        self.unsaved.clear()
-        return change
+        return Change("snapshot", self.meter.id, self.meter.snapshot(), self.place.mark)
 
-    def journal_change(self) -> Change:
-        """The unsaved messages as a journal entry, which will do unless `snapshot_needed`. They count as saved."""
-        entry = journal_entry(self._journal_items())
-        self._journal_bytes += len(entry)
-        self.unsaved.clear()
-        return Change("append", self.meter.id, entry)
+    def journal_change(self, runs: Sequence[Run[Pending]]) -> Change:
+        """The same for the `runs` that it has had since it was saved, which will do unless `snapshot_needed`."""
+        assert self.saved
+        first, place = runs[0].items[0].record, self.place
+        until = place.offsets[first.partition]
+        items: list[Message | SiteChange | Offsets]
+        items = [Offsets(self.saved.mark, first.partition, first.offset, until, place.time)]
+        for run in runs:
+            if version := run.site.version:
+                items.append(SiteChange(version))
+                self.site_versions += (version,) * (version not in self.site_versions)
+            items += run.messages
+        entry = journal_entry(items)
+        self.saved, self._entries, self._journal_bytes = place, self._entries + 1, self._journal_bytes + len(entry)
+        return Change("append", self.meter.id, entry, place.mark, self._entries)
 
     def forget_publication(self) -> None:
         """Redis may have lost what was published, so the next publication has the schedule too."""
@@ -148,17 +127,3 @@ class LiveMeter:
             return None
         before, self._sent = self._sent, hash(forecast)
         return forecast if self._sent != before else None
-
-    def roll_back(self, stored: StoredMeter | None) -> None:
-        """Undo a message that failed halfway through the engine: restore the meter, and redo what is unsaved."""
-        self.meter = stored.restore() if stored and self._stored else Meter(self.meter.id, self.meter.settings)
-        for message, site in self.unsaved:
-            self.prepare_for(message, with_result=True)
-            self.meter.receive(message, site.site)
-
-    def _journal_items(self) -> Iterator[Message | SiteChange]:
-        for message, site in self.unsaved:
-            if site.id != self._site:
-                self.site_versions, self._site = (*self.site_versions, site.id), site.id
-                yield SiteChange(site.id)
-            yield message

@@ -22,10 +22,10 @@ from stream_stlf.service.store.directory import EVERYTHING, NOTHING, Directory, 
 from stream_stlf.service.store.outage import Backoff
 from stream_stlf.service.store.partition_store import PartitionStore, Superseded
 from stream_stlf.service.worker.batch import Batch, BatchSaver
-from stream_stlf.service.worker.context import WorkerContext
+from stream_stlf.service.worker.context import ReloadNeeded, WorkerContext
 from stream_stlf.service.worker.counters import Counters
 from stream_stlf.service.worker.ownership import CAUSES, Ownership
-from stream_stlf.service.worker.partition import Partition, ReloadNeeded
+from stream_stlf.service.worker.partition import Partition
 from stream_stlf.service.worker.trainers import Trainers
 from stream_stlf.settings.meter import FleetSettings
 from stream_stlf.settings.servers import KafkaSettings, RedisSettings
@@ -112,7 +112,7 @@ class Worker:
         if self.redis.problem.text or time.monotonic() - self._checked_at > _VERIFY_EVERY:
             self._check_redis()
         for ownership in self._active():
-            if ownership.partition.awaited:
+            if ownership.partition.moves.awaited:
                 self._step(ownership, self._claim)
         stale = self.redis.problem.text or time.monotonic() - self._synced_at > _SYNC_EVERY
         if stale or self._moving() or self._view.behind:
@@ -122,7 +122,7 @@ class Worker:
             ownership = active.pop(0)
             if self._step(ownership, self._advance):
                 worked = True
-                if not ownership.partition.awaited:
+                if not ownership.partition.moves.awaited:
                     active.append(ownership)
         return worked
 
@@ -150,7 +150,7 @@ class Worker:
         ownership = self.owned[partition.number]
         if not partition.save():
             return False
-        if partition.loaded and not ownership.started:
+        if partition.takeover.loaded and not ownership.started:
             self._start(ownership)
             return False  # What is arriving has to be synced first.
         with self.lock:
@@ -165,35 +165,32 @@ class Worker:
 
     def _next_batch(self, ownership: Ownership) -> Batch | None:
         partition = ownership.partition
-        if not partition.loaded:
-            partition.topic_id, registered = self.consumer.topic.id, partition.registered
-            batch = partition.load(directory_complete=bool(self._synced_at) and not self._view.unregistered)
-            if partition.registered != registered:
+        if not partition.takeover.loaded:
+            partition.roster.topic_id, registered = self.consumer.topic.id, partition.takeover.registered
+            batch = partition.takeover.load(directory_complete=bool(self._synced_at) and not self._view.unregistered)
+            if partition.takeover.registered != registered:
                 self._synced_at = 0.0
             return batch
-        partition.recheck()
-        unread = self.consumer.lag(partition.number, *partition.position)
-        partition.unpublished.review(partition.position.offset or 0, unread, len(partition.meters))
-        return (
-            partition.adopt()
-            or partition.consume()
-            or partition.release(lambda: ownership.assignment is None or self.consumer.drained(partition.number))
-            or partition.republish()
-        )
+        unread = self.consumer.lag(partition.number, *partition.roster.position)
+        return partition.next_batch(unread, lambda: not ownership.assignment or self.consumer.drained(partition.number))
 
     def _start(self, ownership: Ownership) -> None:
         partition, elapsed = ownership.partition, time.monotonic() - ownership.began
         if ownership.assignment:
-            self.consumer.start(partition.number, *partition.position)
+            self.consumer.start(partition.number, *partition.roster.position)
         ownership.started, self._synced_at = True, 0.0
         self.counters.loads[ownership.cause] += 1
         self.counters.load_seconds.observe([elapsed])
-        offset = "the earliest offset" if partition.position.offset is None else f"offset {partition.position.offset}"
+        offset = (
+            "the earliest offset"
+            if partition.roster.position.offset is None
+            else f"offset {partition.roster.position.offset}"
+        )
         log.info(
             "partition %d: loaded in %.2f s; meters: %d; reading from %s",
             partition.number,
             elapsed,
-            len(partition.meters),
+            len(partition.roster.meters),
             offset,
         )
 
@@ -221,14 +218,14 @@ class Worker:
             for number in self.owned:
                 self._reload(number, "lost")
         for ownership in owned.values():
-            ownership.partition.note(view)
+            ownership.partition.moves.note(view)
         self._view, self._synced_at = view, time.monotonic()
 
     def _seen(self, ownership: Ownership) -> Order | None:
         partition = ownership.partition
         if not ownership.started:
-            return NOTHING if partition.registered and partition.number in self._view.unregistered else None
-        if not (ownership.assignment and partition.number in self._view.behind and partition.has_claimed):
+            return NOTHING if partition.takeover.registered and partition.number in self._view.unregistered else None
+        if not (ownership.assignment and partition.number in self._view.behind and partition.moves.has_claimed):
             return None
         return EVERYTHING if self.consumer.drained(partition.number, ask=False) else partition.backlog.last
 
@@ -266,14 +263,16 @@ class Worker:
         return [ownership for ownership in self.owned.values() if ownership.not_before <= now]
 
     def _room(self) -> int:
-        held = sum(len(each.partition.meters) + len(each.partition.granted) for each in self.owned.values())
+        held = sum(len(each.partition.roster.meters) for each in self.owned.values())
         return max(0, self.settings.max_meters - held)
 
     def _moving(self) -> bool:
-        return any(each.partition.awaited or each.partition.requests for each in self.owned.values())
+        return any(each.partition.moves.awaited or each.partition.moves.others.requests for each in self.owned.values())
 
     def _blocked(self) -> bool:
-        waiting = any(each.partition.backlog.entries or not each.started for each in self._active())
+        waiting = any(
+            each.partition.waits_for or each.partition.backlog.entries or not each.started for each in self._active()
+        )
         return self.redis.problem.text is None and (waiting or self._moving())
 
     def _offsets(self) -> dict[int, int]:
@@ -281,8 +280,8 @@ class Worker:
             number: offset
             for number, ownership in self.owned.items()
             if ownership.assignment
-            and (offset := ownership.partition.position.offset) is not None
-            and ownership.partition.position.topic_id == self.consumer.topic.id
+            and (offset := ownership.partition.roster.position.offset) is not None
+            and ownership.partition.roster.position.topic_id == self.consumer.topic.id
         }
 
     def _note_progress(self) -> None:
@@ -291,7 +290,7 @@ class Worker:
         for number, ownership in self.owned.items():
             if ownership.assignment:
                 if ownership.started:
-                    self._saved[number] = ownership.partition.position
+                    self._saved[number] = ownership.partition.roster.position
                 waits[number] = Unread(self._saved.get(number), ownership.partition.waits_for)
         # Without word from Redis, all that Kafka holds counts as unread.
         self.lags = {

@@ -17,10 +17,11 @@ from prometheus_client.core import Metric
 from stream_stlf.engine.events import EVENTS
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.scoring.errors import ErrorTable
+from stream_stlf.engine.weather.site import NO_SITE
 from stream_stlf.service.monitoring.metrics import Sample, gauge
 from stream_stlf.service.store.published import score
 from stream_stlf.service.worker.loop import Worker
-from stream_stlf.service.worker.partition import Partition
+from stream_stlf.service.worker.roster import Roster
 from stream_stlf.settings.values import HOUR, lead_label
 
 SILENT_AFTER = 3 * HOUR
@@ -52,7 +53,7 @@ class _Seen(NamedTuple):
 
 
 def meter_metrics(worker: Worker) -> Iterator[Metric]:
-    partitions = [ownership.partition for ownership in worker.owned.values()]
+    partitions = [ownership.partition.roster for ownership in worker.owned.values()]
     meters = [live.meter for partition in partitions for live in list(partition.meters.values())]
     statuses = Counter(ok=0, warming=0, fallback=0, unreadable=sum(len(each.unreadable) for each in partitions))
     seen: list[_Seen] = []
@@ -99,10 +100,10 @@ def _risks(risks: list[tuple[float, str]], named: int) -> Iterator[Metric]:
     yield gauge("worst_meter_risk_ratio", text, ["meter"], highest)
 
 
-def _sites(partitions: list[Partition]) -> Iterator[Metric]:
+def _sites(partitions: list[Roster]) -> Iterator[Metric]:
     """Of the sites that meters use. A site is as stale as in the partition that is furthest behind."""
     issues = [
-        (name, partition.sites.of(name).site.newest_issue)
+        (name, partition.sites.sites.get(name or "", NO_SITE).newest_issue)
         for partition in partitions
         for name in {live.meter.settings.site_name for live in list(partition.meters.values())} - {None}
     ]

@@ -57,7 +57,7 @@ class WorkerMetrics:
         yield counter("partition_loads", "Times a partition was loaded from Redis.", "cause", CAUSES, counters.loads)
         yield histogram("partition_load_seconds", "From being given a partition to reading it.", counters.load_seconds)
         yield counter("meter_moves", "Meters that changed partitions.", "direction", ("in", "out"), counters.moves)
-        yield CounterMetricFamily("stlf_rebuilt_meters", "Moved meters that Redis lost.", counters.rebuilt)
+        yield CounterMetricFamily("stlf_rebuilt_meters", "Meters that Redis lost or damaged.", counters.rebuilt)
         yield CounterMetricFamily("stlf_snapshots", "Snapshots written to Redis.", counters.snapshots)
         yield CounterMetricFamily(
             "stlf_redis_failures", "Attempts to use Redis that failed.", self._worker.redis.failures

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from stream_stlf.engine.checks import check_settings
 from stream_stlf.engine.loading import load_kernels
-from stream_stlf.service.monitoring.metrics import exporter
+from stream_stlf.service.shell import report_on
 from stream_stlf.service.web.server import HttpServer
 from stream_stlf.service.web.site import mounted
 from stream_stlf.service.worker.loop import Worker
@@ -37,11 +37,8 @@ def prepared(
     check_settings(fleet)
     with mounted(server, redis, web):
         worker = Worker(kafka, redis, settings, fleet)
-        server.metrics = exporter(WorkerMetrics(worker).collect)
-        log.info("serving HTTP on %s", server.url)
+        report_on(server, WorkerMetrics(worker).collect, worker.probes)
         load_kernels(fleet, 1 + settings.trainers, say)  # The trainers' cores and memory are still free.
-        gc.freeze()  # or every full collection would walk all that the libraries have loaded
         gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
         server.pace.busy = lambda: worker.busy
-        server.health, server.readiness = worker.probes.health, worker.probes.readiness
         yield worker
