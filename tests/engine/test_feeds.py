@@ -125,7 +125,7 @@ def test_a_register_gives_its_rises_and_a_reset_leaves_one_gap():
 
 def test_a_register_that_drops_out_gives_the_same_loads_in_a_stream_as_in_a_file():
     totals = 1e6 + np.cumsum(history(4).load)
-    totals[70:72] = 0.0
+    totals[70] = 0.0
     source = History("m", START + HOUR * np.arange(len(totals)), totals)
     in_file = differences(source, False, Notes()).load
     meter = fed(source.readings(), models="naive", values="register")

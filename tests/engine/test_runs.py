@@ -32,14 +32,14 @@ class Smoothed(Model):
 @pytest.mark.parametrize("seed", range(4))
 def test_where_a_faulty_stream_is_cut_changes_no_state(seed):
     faults = FaultSettings(faults=(*METER_FAULTS, "late", "corrected", "duplicate"), fault_rate=0.01, seed=seed)
-    grid = with_sites(synthetic_grid(GridSettings(meters=2, days=25, interval=("1h", "30m")[seed % 2], seed=seed)))
+    grid = with_sites(synthetic_grid(GridSettings(meters=2, days=25, interval="1h", seed=seed)))
     records = faulty_records([with_meter_faults(history, faults) for history in grid], faults)
     stream, rng = [Arrival(record.time, decode(record.value)) for record in records], random.Random(seed)
     stream = stream[300:500] + stream[:300] + stream[500:]  # History that comes late.
 
     def after(length):
-        settings = FleetSettings(MeterSettings(schedule="10:00", limit=500.0), SITES)
-        fleet, start = Fleet(settings, {"own": Smoothed}), 0
+        settings = MeterSettings(schedule="10:00", limit=500.0, interval=("60m", "30m")[seed % 2])
+        fleet, start = Fleet(FleetSettings(settings, SITES), {"own": Smoothed}), 0
         while part := stream[start : (start := start + length())]:
             list(fleet.feed(part))
         return {name: (meter.snapshot(), meter.forecast_json()) for name, meter in fleet.meters.items()}

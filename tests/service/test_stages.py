@@ -43,7 +43,7 @@ class Bench:
         self.offset = self.offset if offset is None else offset
         for message in messages:
             value = message if isinstance(message, bytes) else encode(message)
-            place = {"topic": "t", "partition": 0, "offset": self.offset, "timestamp": sent + self.offset}
+            place = {"headers": [], "partition": 0, "offset": self.offset, "timestamp": sent + self.offset}
             self.backlog.add([SimpleNamespace(key=getattr(message, "meter", "m").encode(), value=value, **place)])
             self.offset += 1
 
@@ -159,7 +159,7 @@ def test_emit_leaves_publishing_for_later_while_catching_up():
     assert ([change.kind for change in batch.changes], batch.publications) == (["append"], [])
 
 
-def test_small_messages_for_a_large_site_are_small_writes_and_are_read_back_in_bounded_memory(monkeypatch):
+def test_a_large_sites_small_messages_are_small_writes_and_are_read_in_bounded_memory(monkeypatch):
     def message(first, count):
         """A forecast, of which a site keeps all."""
         stamps = tuple(range(900 * first, 900 * (first + count), 900))

@@ -212,6 +212,8 @@ class Outlook(Stateful):
 
     def _track(self, name: str, driver: Driver, stamp: int) -> Track:
         source, points = self._sources.forecast_of(name, stamp)
+        if source == "site" and self._sensitivity:
+            points = self._sources.site.believed.get(name, points)
         record = NO_RECORD
         if len(points.stamps) and driver.variable.stepwise:
             self._window.make_room(name, _largest(points, stamp))

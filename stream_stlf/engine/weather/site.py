@@ -1,5 +1,6 @@
 """A site: the weather of one place, held once for all its meters."""
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -53,6 +54,17 @@ class Site:
                     observed = Points(stamps[:seen], points[name].values[:seen])
                     verdicts[name] = judged(observed, variable_named(name), self._standing_verdict(name, observed))
         return Site(points, issued, until, tuple(impossible), verdicts, object())
+
+    @functools.cached_property
+    def believed(self) -> Mapping[str, Points]:
+        """`points`, without the observations that are in doubt."""
+        believed = dict(self.points)
+        for name, verdict in self.verdicts.items():
+            for since, until in verdict.doubts:
+                stamps, values = believed[name]
+                kept = (stamps <= since) | (stamps >= min(until, self.observed_until[name] + 1))
+                believed[name] = Points(stamps[kept], values[kept])
+        return believed
 
     @property
     def newest_issue(self) -> int | None:
