@@ -14,7 +14,7 @@ from stream_stlf.analysis.frames import frame_of
 from stream_stlf.analysis.running import Progress
 from stream_stlf.core.arrays import Array, Doubles, Integers, Mask, Singles
 from stream_stlf.core.history import History
-from stream_stlf.core.measures import point_measures, quantile_measures
+from stream_stlf.core.measures import MEASURES, OF_QUANTILES, point_measures, quantile_measures
 from stream_stlf.core.messages import format_stamp
 from stream_stlf.engine.clock import Grid
 from stream_stlf.engine.decisions.explanation import explanation
@@ -136,10 +136,10 @@ class Backtest:
         table = []
         for lead, model in sorted(parts, key=lambda key: (key[0] == DAY_AHEAD, key[0], key[1] == "blend")):
             row = point_measures(*map(np.concatenate, zip(*parts[lead, model], strict=True)))
-            for name in ("coverage", "pinball"):
+            for name in OF_QUANTILES:
                 shares = judged.get((lead, model), [])
                 row[name] = sum(count * found[name] for count, found in shares) / row["count"] if shares else np.nan
-            defined = {name: None if np.isnan(value) else value for name, value in row.items()}
+            defined = {name: None if np.isnan(row[name]) else row[name] for name in MEASURES}
             table.append({"model": model, "lead": lead_label(lead), "lead_minutes": lead or None} | defined)
         return table
 

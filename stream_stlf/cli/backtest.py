@@ -27,6 +27,7 @@ _COLUMNS = {
     "r": ("R", ".4f"),
     "coverage": ("coverage", ".3f"),
     "pinball": ("pinball", ".4g"),
+    "bias": ("bias%", "+.2f"),
 }
 
 

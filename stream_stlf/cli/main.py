@@ -21,6 +21,7 @@ _COMMANDS = (
     "forecast",
     "backtest",
     "identify",
+    "pretrain",
 )
 for _module in _COMMANDS:
     importlib.import_module(f"stream_stlf.cli.{_module}")

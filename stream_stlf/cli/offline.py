@@ -2,13 +2,14 @@
 
 import contextlib
 import gzip
+import importlib.util
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO, TypeVar
 
-from stream_stlf.exceptions import FileError
+from stream_stlf.exceptions import FileError, StlfError
 from stream_stlf.settings.analysis import OfflineSettings
 from stream_stlf.settings.meter import FleetSettings, MeterSettings
 
@@ -57,6 +58,11 @@ def run_meters(
     if short:
         print(f"stlf: too few readings to forecast {len(short)} meters, such as {short[0]!r}", file=sys.stderr)
     return [result for result in results if result is not None]
+
+
+def require_torch(command: str) -> None:
+    if not importlib.util.find_spec("torch"):
+        raise StlfError(f"{command} needs the extra torch: pip install 'stream-stlf[torch]'")
 
 
 def check_writable(*paths: Path | None) -> None:

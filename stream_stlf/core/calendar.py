@@ -23,7 +23,13 @@ def holiday_dates(code: str, year: int) -> frozenset[date]:
     return frozenset(_holidays(code, year)[0])
 
 
-def _holidays(code: str, year: int) -> tuple[list[date], set[int]]:
+@functools.cache
+def _weekend_workdays(code: str, year: int) -> frozenset[date]:
+    """Some countries make up for a long holiday by working on a weekend."""
+    return frozenset(_holidays(code, year)[2])
+
+
+def _holidays(code: str, year: int) -> tuple[list[date], set[int], set[date]]:
     import holidays
 
     country, _, subdivision = code.strip().upper().partition("-")
@@ -38,7 +44,7 @@ def _holidays(code: str, year: int) -> tuple[list[date], set[int]]:
         offered = ", ".join(national.subdivisions) or "none"
         raise SettingsError(f"{country} has no subdivision {subdivision!r}; its subdivisions are: {offered}")
     regional = holidays.country_holidays(country, subdiv=known.get(subdivision), years=year)
-    return list(regional), set(regional.weekend)
+    return list(regional), set(regional.weekend), regional.weekend_workdays
 
 
 class LocalCalendar:
@@ -99,7 +105,8 @@ class Day(NamedTuple):
 
     @property
     def weekend(self) -> bool:
-        return self.weekday in self.calendar.weekend
+        when, code = date_of(self.number), self.calendar.holidays
+        return self.weekday in self.calendar.weekend and not (code and when in _weekend_workdays(code, when.year))
 
     @property
     def holiday(self) -> bool:

@@ -4,12 +4,13 @@ import numpy as np
 
 from stream_stlf.core.arrays import Array, Doubles
 
-MEASURES = ("count", "mae", "rmse", "mape", "wape", "max_ape", "peak_mape", "r", "coverage", "pinball")
-"""The last two judge quantiles: the share of loads between the outer two, and the mean pinball loss over all."""
+MEASURES = ("count", "mae", "rmse", "mape", "wape", "max_ape", "peak_mape", "r", "coverage", "pinball", "bias")
+OF_QUANTILES = ("coverage", "pinball")
+"""The share of loads between the outer two quantiles, and the mean pinball loss over all."""
 
 
 def point_measures(actual: Doubles, forecast: Array, days: Array) -> dict[str, float]:
-    """All but the last two of `MEASURES`. `days` labels each load's local day, for the daily peaks.
+    """All `MEASURES` but those `OF_QUANTILES`. `days` labels each load's local day, for the daily peaks.
 
     Loads of zero have no percentage error, and are left out of `mape`, `max_ape` and `peak_mape`.
 
@@ -18,7 +19,7 @@ def point_measures(actual: Doubles, forecast: Array, days: Array) -> dict[str, f
     [2.0, 17.5, 20.0, 20.0, 15.0]
     """
     if not len(actual):
-        return {"count": 0} | dict.fromkeys(MEASURES[1:-2], np.nan)
+        return {name: np.nan for name in MEASURES if name not in OF_QUANTILES} | {"count": 0}
     errors, sizes = np.abs(forecast - actual), np.abs(actual)
     order = np.lexsort((-actual, days))
     peaks = order[np.unique(days[order], return_index=True)[1]]
@@ -35,6 +36,7 @@ def point_measures(actual: Doubles, forecast: Array, days: Array) -> dict[str, f
         "max_ape": float(percentages.max()) if len(percentages) else np.nan,
         "peak_mape": float(at_peaks.mean()) if len(at_peaks) else np.nan,
         "r": float(np.corrcoef(actual, forecast)[0, 1]) if varies else np.nan,
+        "bias": float(100 * (forecast - actual).sum() / sizes.sum()) if sizes.any() else np.nan,
     }
 
 

@@ -6,7 +6,8 @@ from stream_stlf.core.calendar import local_calendar
 from stream_stlf.core.messages import Reading
 from stream_stlf.engine.meter import Meter
 from stream_stlf.models.base import TrainedModel
-from stream_stlf.models.registry import model_class, new_model
+from stream_stlf.models.registry import SHARED, model_class, new_model
+from stream_stlf.models.shared.network import weights_in
 from stream_stlf.models.window import Window
 from stream_stlf.settings.meter import FleetSettings, MeterSettings
 from stream_stlf.settings.values import DAY, HOUR
@@ -16,11 +17,13 @@ _LOADS = 10.0 + np.sin(_HOURS / 3.82) + np.sin(_HOURS**2) / 10
 
 
 def check_settings(fleet: FleetSettings) -> None:
-    """Raise `SettingsError` for unknown models and holidays, which the settings cannot check by themselves."""
+    """Raise `SettingsError` for unknown models, holidays or weights, which settings cannot check by themselves."""
     for settings in fleet.variants():
         local_calendar(settings.timezone, settings.holidays)
         for name in settings.models:
             model_class(name)
+        if SHARED in settings.models:
+            weights_in(settings.shared.weights)
 
 
 def warm_up(fleet: FleetSettings) -> None:

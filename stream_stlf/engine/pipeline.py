@@ -22,12 +22,13 @@ from stream_stlf.engine.weather.almanac import Almanac
 from stream_stlf.engine.weather.outlook import Outlook
 from stream_stlf.engine.weather.sources import Sources
 from stream_stlf.models.base import Parameters
+from stream_stlf.models.registry import SHARED
 from stream_stlf.models.window import Flag
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.settings.values import DAY, seconds
 
 MIN_WINDOW_DAYS = 98
-"""Kept whatever the members are, so that a member that is added later has history to be built from."""
+"""Kept so that a member that is added later has history to be built from; but not by `shared` alone, to be light."""
 
 _WARMING_DAYS, _JOINING_DAYS = 14, 42
 
@@ -53,14 +54,15 @@ class Pipeline(Stateful):
         self.grid, self.events, self._sources = grid, Events(DAY // grid.interval), sources
         self.clock = clock = Clock(grid.interval, grid.phase, local_calendar(settings.timezone, settings.holidays))
         self._members = Members(clock.per_day, settings, extra, self.events)
-        self.series = Series(clock, grid.first_step, max(self._members.days_needed(), MIN_WINDOW_DAYS), settings.floor)
+        days = max(self._members.days_needed(), 0 if self._members.names == (SHARED,) else MIN_WINDOW_DAYS)
+        self.series = Series(clock, grid.first_step, days, settings.floor)
         self.cleaner = Cleaner(self.series, self.events, settings.cleaning)
         self._outlook = Outlook(self.series, sources, self.events, float(settings.cleaning.weather))
         self._almanac = Almanac(self.series.window, settings, clock.calendar)
         self._almanac.lay_out()
         in_seconds = sorted({round(seconds(lead)) for lead in settings.leads})
         leads = tuple(lead // clock.interval for lead in in_seconds if lead % clock.interval == 0)
-        self.ensemble = Ensemble(self.series, self._members, leads, settings.quantiles)
+        self.ensemble = Ensemble(self.series, self._members, leads, settings)
         self.errors = RollingErrors(self.ensemble, leads, clock.interval)
         self._drift = Drift(self.ensemble.issued)
         self.retraining = Retraining(meter, self.series.window, seconds(settings.retrain) / DAY, grid.first_step)

@@ -11,6 +11,7 @@ import orjson
 
 from stream_stlf.core.arrays import Array, Integers, Singles
 from stream_stlf.core.calendar import date_of
+from stream_stlf.core.measures import OF_QUANTILES
 from stream_stlf.core.messages import format_stamp
 from stream_stlf.engine.events import EVENTS
 from stream_stlf.engine.forecasting.issued import SHOWN_HOURS
@@ -20,7 +21,6 @@ from stream_stlf.numeric.kernels import entry, kernel
 from stream_stlf.settings.values import lead_label
 
 _NUMPY = orjson.OPT_SERIALIZE_NUMPY
-_QUANTILE_MEASURES = 2
 _PLACE, _SKIP = 0, 1
 """Marks in a template, where a number is written or passed over. JSON never holds these bytes."""
 _COMMA, _POINT, _ZERO = b",.0"
@@ -153,7 +153,7 @@ def _template(shape: Any, *arguments: Any) -> bytes:
     Each None is a place for a number. The key `""` passes over the measures of quantiles, which only the blend has.
     """
     text = orjson.dumps(shape(*arguments)).replace(b":null", b":%c" % _PLACE)
-    return text.replace(b',"":%c' % _PLACE, bytes([_SKIP] * _QUANTILE_MEASURES))
+    return text.replace(b',"":%c' % _PLACE, bytes([_SKIP] * len(OF_QUANTILES)))
 
 
 def _weights_shape(members: tuple[str, ...], leads: tuple[int, ...], interval: int) -> Any:
@@ -161,7 +161,7 @@ def _weights_shape(members: tuple[str, ...], leads: tuple[int, ...], interval: i
 
 
 def _errors_shape(models: tuple[str, ...], leads: tuple[int, ...], measures: tuple[str, ...]) -> Any:
-    of_members = (*measures[:-_QUANTILE_MEASURES], "")
+    of_members = ["" if name in OF_QUANTILES else name for name in measures]
     return {
         model: {lead_label(lead): dict.fromkeys(measures if model == "blend" else of_members) for lead in leads}
         for model in models

@@ -103,12 +103,17 @@ class Series(Stateful):
 
     def as_loads(self, rows: Singles) -> Singles:
         """From rows of window values after the origin, on the local clock, to loads on UTC steps."""
-        clock, (_, gain, offset) = self.clock, self.level
-        distance, jump = clock.next_change(self.step)
-        if (jump and distance <= clock.horizon) or clock.index(self.step) != self.window.index:
-            rows = rows.take(clock.indices_ahead(self.step) - self.window.index - 1, axis=1, mode="clip")
+        rows, (_, gain, offset) = self.on_steps(rows), self.level
         if gain != 1.0 or offset or self.floor > min(self.low, 0.0):
             rows = np.maximum(rows * np.float32(gain) + np.float32(offset), self.floor)
+        return rows
+
+    def on_steps(self, rows: Singles) -> Singles:
+        """From rows after the origin on the local clock, to rows on UTC steps. They may run on past the horizon."""
+        clock = self.clock
+        distance, jump = clock.next_change(self.step)
+        if (jump and distance <= clock.horizon) or clock.index(self.step) != self.window.index:
+            return rows.take(clock.indices_ahead(self.step) - self.window.index - 1, axis=1, mode="clip")
         return rows
 
     def last_season(self) -> Singles:

@@ -7,12 +7,14 @@ from stream_stlf.models.base import Model
 from stream_stlf.settings.group import refuse_unknown
 from stream_stlf.settings.meter import MeterSettings
 
+SHARED = "shared"
 MODELS = {
     "naive": "models.naive.Naive",
     "burg": "models.burg.Burg",
     "arima": "models.arima.Arima",
     "pnarima": "models.pnarima.Pnarima",
     "regression": "models.regression.model.Regression",
+    SHARED: "models.shared.model.Shared",
     "durbin": "papers.durbin.Durbin",
     "window-mlp": "papers.window_mlp.WindowMlp",
     "hybrid": "papers.hybrid.Hybrid",

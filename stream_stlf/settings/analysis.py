@@ -54,3 +54,12 @@ class ConvertSettings(Group, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         zone(self.timezone or "UTC")
+
+
+class PretrainSettings(Group, frozen=True, kw_only=True):
+    """The options of `stlf pretrain`."""
+
+    lives: Annotated[int, about("Stretches of 110 days to train on. Each takes 0.4 MB.", ge=1)] = 8000
+    epochs: Annotated[int, about("Passes over them.", ge=1)] = 10
+    held_back: Annotated[float, about("The share of meters that are only reported on.", ge=0, lt=1)] = 0.15
+    seed: Annotated[int, about("The same seed gives the same weights.", ge=0)] = 0

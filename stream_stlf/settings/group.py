@@ -57,7 +57,7 @@ def _convert(name: str, value: Any, annotation: Any) -> Any:
     kind = typing.get_args(annotation)[0] if typing.get_origin(annotation) is typing.Annotated else annotation
     if isinstance(kind, type) and issubclass(kind, Group) and isinstance(value, Mapping | Group):
         try:
-            return value if isinstance(value, kind) else kind.parse(msgspec.to_builtins(value))
+            return value if isinstance(value, kind) else kind.parse(msgspec.to_builtins(value, enc_hook=os.fspath))
         except SettingsError as error:
             raise SettingsError(f"[{name}] {error}") from None
     spelled = os.fspath(value) if isinstance(value, os.PathLike) else value

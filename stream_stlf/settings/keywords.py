@@ -18,6 +18,7 @@ class MeterKeywords(TypedDict, total=False):
     inputs: Sequence[str]
     interval: Literal["15m", "30m", "60m", "1h"] | None
     models: Sequence[str]
+    point: Literal["median", "mean"]
     weather: Literal["none", "past", "perfect"]
     quantiles: Sequence[float] | str
     leads: Sequence[str]
@@ -31,6 +32,7 @@ class MeterKeywords(TypedDict, total=False):
     arima: Mapping[str, Any]
     pnarima: Mapping[str, Any]
     regression: Mapping[str, float]
+    shared: Mapping[str, str | Path]
     durbin: Mapping[str, Any]
     window_mlp: Mapping[str, Any]
     hybrid: Mapping[str, Any]

@@ -14,7 +14,7 @@ from stream_stlf.core.messages import WEATHER_VARIABLES
 from stream_stlf.exceptions import SettingsError
 from stream_stlf.settings.group import Group, about, refuse_unknown
 from stream_stlf.settings.lists import EVERY_METER, Event, MeterList
-from stream_stlf.settings.models import ArimaSettings, BurgSettings, PnarimaSettings, RegressionSettings
+from stream_stlf.settings.models import ArimaSettings, BurgSettings, PnarimaSettings, RegressionSettings, SharedSettings
 from stream_stlf.settings.paper_models import BsmSettings, DurbinSettings, HybridSettings, WindowMlpSettings
 from stream_stlf.settings.values import DAY, MINUTE, WEEK, seconds, zone
 
@@ -67,7 +67,9 @@ class LearningSettings(Group, frozen=True, kw_only=True):
         "arima",
         "pnarima",
         "regression",
+        "shared",
     )
+    point: Annotated[Literal["median", "mean"], about("What a forecast aims at. Means can be added up.")] = "median"
     weather: Annotated[
         Literal["none", "past", "perfect"],
         about("past: what has been received. perfect, for files only: observed weather stands in for its forecast."),
@@ -91,6 +93,7 @@ class LearningSettings(Group, frozen=True, kw_only=True):
     arima: ArimaSettings = ArimaSettings()
     pnarima: PnarimaSettings = PnarimaSettings()
     regression: RegressionSettings = RegressionSettings()
+    shared: SharedSettings = SharedSettings()
     durbin: DurbinSettings = DurbinSettings()
     window_mlp: WindowMlpSettings = WindowMlpSettings()
     hybrid: HybridSettings = HybridSettings()

@@ -94,3 +94,9 @@ class RegressionSettings(Group, frozen=True, kw_only=True):
 
     forgetting: Annotated[float, Meta(ge=0.9, lt=1)] = 0.998
     ridge: Annotated[float, Meta(gt=0, le=1000)] = 1.0
+
+
+class SharedSettings(Group, frozen=True, kw_only=True):
+    """`weights` names a file of `stlf pretrain`, to use in place of the shipped ones."""
+
+    weights: str | None = None

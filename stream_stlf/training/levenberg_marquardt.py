@@ -1,13 +1,12 @@
-"""The Levenberg-Marquardt trainer that every network shares. This is the only module that imports torch."""
+"""The Levenberg-Marquardt trainer that every network shares."""
 
-import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-import torch
+from scipy.linalg import lapack
 
 from stream_stlf.core.arrays import Array, Doubles
 
@@ -49,18 +48,6 @@ class Trained:
     effective_weights: float
 
 
-@contextlib.contextmanager
-def _one_thread() -> Iterator[None]:
-    """That makes a result independent of the machine's cores. The caller's own work keeps its threads."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
-
-
-@_one_thread()
 def train(
     problem: LeastSquares,
     start: Doubles,
@@ -75,33 +62,33 @@ def train(
     With `validation`, an error to be watched, training stops early and returns the weights at its minimum.
     """
     tuning = tuning or Tuning()
-    weights = torch.from_numpy(np.array(start, np.float64))
-    identity = torch.eye(len(weights), dtype=torch.float64)
+    weights = np.array(start, np.float64)
+    identity = np.eye(len(weights))
     damping, decay, effective = tuning.damping, 0.0, float(len(weights))
-    best, best_error = weights, validation(weights.numpy()) if validation else math.inf
+    best, best_error = weights, validation(weights) if validation else math.inf
     failures = stalls = epochs = 0
 
     while epochs < tuning.epochs and stalls < tuning.patience and failures < tuning.max_validation_failures:
-        residuals, jacobian = problem.linearised(weights.numpy())
+        residuals, jacobian = problem.linearised(weights)
         products = jacobian.T @ jacobian, residuals.astype(jacobian.dtype) @ jacobian  # numpy does half of JᵀJ only.
-        curvature, slope = (torch.from_numpy(each).double() for each in products)
+        curvature, slope = (each.astype(np.float64) for each in products)
         misfit, size = float(residuals @ residuals), float(weights @ weights)
         if not math.isfinite(misfit + float(curvature.trace())):
             break
         if bayesian and epochs:
-            eigenvalues = torch.linalg.eigvalsh(curvature).clamp(min=0.0)
+            eigenvalues = np.linalg.eigvalsh(curvature).clip(0.0)
             effective = float((eigenvalues / (eigenvalues + max(decay, 1e-12))).sum())
             decay = effective * misfit / (max(len(residuals) - effective, 1.0) * max(size, 1e-12))
         gradient = slope + decay * weights
-        if float(gradient.norm()) < _MIN_GRADIENT:
+        if np.linalg.norm(gradient) < _MIN_GRADIENT:
             break
 
         objective = lowered = misfit + decay * size
         while damping <= _MAX_DAMPING:
-            factor, failed = torch.linalg.cholesky_ex(curvature + (decay + damping) * identity)
+            _, step, failed = lapack.dposv(curvature + (decay + damping) * identity, gradient)  # by Cholesky
             if not failed:
-                trial = weights - torch.cholesky_solve(gradient[:, None], factor)[:, 0]
-                errors = torch.from_numpy(problem.residuals(trial.numpy()))
+                trial = weights - step
+                errors = problem.residuals(trial)
                 lowered = float(errors @ errors + decay * (trial @ trial))
                 if lowered < objective:
                     weights, damping = trial, max(damping * _DAMPING_DECREASE, 1e-20)
@@ -112,12 +99,12 @@ def train(
         epochs += 1
         stalls = stalls + 1 if objective - lowered < tuning.tolerance * objective else 0
 
-        error = validation(weights.numpy()) if validation else -math.inf
+        error = validation(weights) if validation else -math.inf
         if error <= best_error:
             best, best_error, failures = weights, error, 0
         else:
             failures += 1
-    return Trained(best.numpy(), epochs, effective)
+    return Trained(best, epochs, effective)
 
 
 def nguyen_widrow(neurons: int, inputs: int, rng: np.random.Generator) -> Doubles:

@@ -11,7 +11,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, urlsplit
 
 HOUR, DAY = 3600, 86_400
-_VARIABLE = r"(temperature_2m|relative_humidity_2m|wind_speed_10m|wind_direction_10m|shortwave_radiation)"
+_VARIABLE = r"(temperature_2m|relative_humidity_2m|wind_speed_100m|wind_direction_10m|shortwave_radiation)"
 _PARAMETERS = {"latitude", "longitude", "hourly", "start_date", "end_date", "past_days", "forecast_days", "apikey"}
 _ARCHIVE_DELAY = 5 * DAY
 
@@ -20,7 +20,7 @@ def synthetic(name, stamp, latitude, days_before):
     """Weather from which a test can tell its hour, its place and the age of its forecast. Wind is in m/s."""
     if name == "temperature_2m":
         return round(latitude / 10 + 5 * math.sin(stamp / 40_000) + days_before, 1)
-    return {"relative_humidity_2m": 70, "wind_speed_10m": 5, "wind_direction_10m": 200}.get(name, stamp // HOUR % 1000)
+    return {"relative_humidity_2m": 70, "wind_speed_100m": 5, "wind_direction_10m": 200}.get(name, stamp // HOUR % 1000)
 
 
 class OpenMeteo(ThreadingHTTPServer):
@@ -61,7 +61,7 @@ class OpenMeteo(ThreadingHTTPServer):
             for column in query["hourly"].split(","):
                 if not (parts := re.fullmatch(rf"{_VARIABLE}(?:_previous_day([1-7]))?", column)):
                     raise ValueError(f"invalid String value {column}")
-                unit = 3.6 if parts[1] == "wind_speed_10m" and query.get("wind_speed_unit") != "ms" else 1
+                unit = 3.6 if parts[1] == "wind_speed_100m" and query.get("wind_speed_unit") != "ms" else 1
                 values = (self.weather(parts[1], at, float(latitude), int(parts[2] or 0)) for at in stamps)
                 hourly[column] = [
                     None if value is None or at > known_until else value * unit

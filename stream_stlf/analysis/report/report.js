@@ -19,6 +19,7 @@
     mae: ["MAE", Format.load],
     rmse: ["RMSE", Format.load],
     r: ["R", (value) => Format.fixed(value, 4)],
+    bias: ["Bias", Format.percent],
   };
   const figures = JSON.parse(byId("figures").textContent);
   const { leads, models } = figures;

@@ -9,6 +9,7 @@ import numpy as np
 from stream_stlf.core.arrays import Array, Integers, Shorts, Singles
 from stream_stlf.core.state import Stateful, stored
 from stream_stlf.engine.forecasting.ensemble import Ensemble
+from stream_stlf.engine.forecasting.shape import logits_of
 from stream_stlf.engine.series import Series
 from stream_stlf.models.window import SILENT, Flag
 from stream_stlf.settings.meter import MeterSettings
@@ -23,6 +24,8 @@ _BLUR = 0.2
 _UNIT, _LARGEST = 1 / 256, 100.0
 """Errors are kept as 16-bit multiples of so many spreads, and up to so many."""
 _DECIMALS = 4
+_LOGITS_IN_SPREAD = np.log(4)
+"""The mean size of the logit of a level that is drawn evenly."""
 
 
 class Limits(Stateful):
@@ -36,6 +39,9 @@ class Limits(Stateful):
 
     where the logistic function σ blurs each scenario a little. Whole days keep the skew of the errors, and the way
     that they hang together from hour to hour, on which a day's probability depends.
+
+    With `shared`, each interval has its own distribution F, which the band is read from too. Then only the rank of z[k]
+    among that time of day's errors counts, and m[k, t] is the logit of that rank less the logit of F(L).
     """
 
     _fixed = stored(errors="_errors", issued="_issued", issued_at="_issued_at")
@@ -88,17 +94,30 @@ class Limits(Stateful):
         spreads = self._ensemble.quantiles.spreads(len(self._ensemble.forecast), self._series.window.index)
         return np.maximum(spreads, np.float32(1e-20))
 
+    def _ranked(self) -> Shorts:
+        """In place of each error, the logistic one of its rank. They are narrower by what the blur adds."""
+        narrower = np.sqrt(1 - (_BLUR * _LOGITS_IN_SPREAD) ** 2)
+        ranked = np.empty_like(self._errors)
+        np.put_along_axis(ranked, self._errors.argsort(kind="stable"), np.sort(_first_errors()) * narrower, axis=1)
+        return ranked
+
     def _margins(self, rows: Integers) -> dict[str, Singles]:
         """m [each of these `rows` of the forecast, scenario], for each side."""
         series, margins = self._series, {}
         slots = series.clock.indices_ahead(series.step)[rows] % series.clock.per_day
-        forecast, spreads = self._ensemble.forecast[rows], self._spreads()[rows].astype(np.float64)
+        gaps = self._ensemble.gaps()
+        errors, median = self._errors if gaps is None else self._ranked(), self._ensemble.median(gaps)[rows]
         for side, rating in self.ratings.items():
             sign = 1 if side == "p_over" else -1
-            distance = np.clip(sign * (rating - forecast.astype(np.float64)) / spreads, -2 * _LARGEST, 2 * _LARGEST)
+            above = rating - median.astype(np.float64)
+            if gaps is None:
+                spreads = above / self._spreads()[rows]
+            else:
+                spreads = logits_of(above, gaps[:, rows]) / _LOGITS_IN_SPREAD
+            distance = np.clip(sign * spreads, -2 * _LARGEST, 2 * _LARGEST)
             if rating < series.floor or (rating == series.floor and side == "p_under"):  # No load is under the floor.
                 distance[:] = -sign * 2 * _LARGEST
-            margins[side] = self._errors[slots] * np.float32(sign * _UNIT) - distance.astype(np.float32)[:, None]
+            margins[side] = errors[slots] * np.float32(sign * _UNIT) - distance.astype(np.float32)[:, None]
         return margins
 
 
@@ -121,4 +140,4 @@ def _probability(margins: Singles) -> Singles:
 def _first_errors() -> Shorts:
     """Until days have been seen: the quantiles of a logistic distribution of mean size 1, evenly shuffled."""
     levels = (np.arange(_DAYS) * 34 % _DAYS + 0.5) / _DAYS
-    return np.asarray(np.rint(np.log(levels / (1 - levels)) / np.log(4) / _UNIT), np.int16)
+    return np.asarray(np.rint(np.log(levels / (1 - levels)) / _LOGITS_IN_SPREAD / _UNIT), np.int16)

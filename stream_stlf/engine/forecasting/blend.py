@@ -7,7 +7,8 @@ import numpy as np
 from stream_stlf.core.arrays import Doubles, Integers, Singles
 from stream_stlf.core.state import Labels, Stateful, carry, stored
 from stream_stlf.engine.forecasting.issued import Entries, anchor_leads
-from stream_stlf.numeric.kernels import dot, entry, inlined
+from stream_stlf.models.registry import SHARED
+from stream_stlf.numeric.kernels import copy_into, dot, entry, inlined
 from stream_stlf.numeric.scratch import scratch
 
 REGRET, ENERGY, EXCESS, COUNT = range(4)
@@ -15,6 +16,10 @@ REGRET, ENERGY, EXCESS, COUNT = range(4)
 _FAVOURITES = ("regression", "arima")
 _MEMORY_DAYS, _SCALE_DAYS = 120.0, 10.0
 _HEAD_START = 1.5
+_JOINT, _SQUARED, _DAYS = range(3)
+"""For the share: fading sums of d·e and d², where d is own − shared and e is load − shared, and of the days."""
+_FIRST_SHARE_DAYS, _HALF_SHARE_DAYS, _MATURE_SHARE, _EVIDENCE_DAYS = 7.0, 30.0, 0.7, 30.0
+"""The curve begins at the first of these, and is halfway to its end so much later. Then the days that weigh as much."""
 
 
 class Blend(Stateful):
@@ -26,9 +31,12 @@ class Blend(Stateful):
     Errors at a lead overlap for the length of that lead, so a run of luck looks like skill. Two things keep the blend
     from chasing it: the regression, or else ARIMA, starts ahead by the regret that luck can gather, and a member whose
     error is over twice the blend's gets no weight, however well it would have cancelled a bias.
+
+    All that makes the meter's *own* blend. It then gets a share s, and `shared` the rest. The share starts from a curve
+    of the meter's age, and moves with the evidence to the one that would have had the least absolute error.
     """
 
-    _fixed = stored(records="_records", scales="_scales", weights="weights")
+    _fixed = stored(records="_records", scales="_scales", weights="weights", own="_own", mixing="_mixing")
 
     def __init__(self, per_day: int, members: Sequence[str]) -> None:
         self.anchors, self._per_day = anchor_leads(per_day), per_day
@@ -36,35 +44,43 @@ class Blend(Stateful):
         self._records = np.zeros((len(self.anchors), len(members), 4))
         self._scales = np.zeros(len(self.anchors))
         """The blend's recent mean error, which is the unit of the records."""
-        self.weights = np.zeros((len(self.anchors), len(members)), np.float32)
+        self.weights, self._own = (np.zeros((len(self.anchors), len(members)), np.float32) for _ in range(2))
+        """Of all members, and within the meter's own blend."""
+        self._shared = members.index(SHARED) if SHARED in members else -1
+        self._mixing = np.zeros((len(self.anchors), 3))
 
     def learn(self, due: Entries, load: float, longest: int) -> None:
         """From the leads up to `longest`."""
-        _learn(due, load, longest, self.anchors, self._per_day, self._scales, self._records)
+        _learn(due, load, longest, self.anchors, self._per_day, self._shared, self._own, self._scales, self._records,
+               self._mixing)  # fmt: skip
 
-    def combine(self, members: Singles, out: Singles) -> bool:
-        """Fill `out` from the members' rows. False if all of them sleep."""
-        return _combine(members, self.anchors, self._favourite, self._records, self.weights, out)
+    def combine(self, members: Singles, age: int, out: Singles) -> bool:
+        """Fill `out` from the members' rows, for a meter that is so many steps old. False if all of them sleep."""
+        return _combine(members, self.anchors, self._favourite, self._shared, age / self._per_day, self._records,
+                        self._mixing, self._own, self.weights, out)  # fmt: skip
 
     def rescale(self, gain: float) -> None:
         self._scales *= gain
 
     def forget(self) -> None:
-        self._records[:] = 0.0
+        self._records[:] = self._mixing[:] = 0.0
 
     def inherit(self, old: "Blend", members: Labels) -> None:
         self._scales = old._scales
+        if all(name in members[0] for name in members[1]):
+            self._mixing = old._mixing
         carry(old._records, self._records, None, members)
 
 
 @entry
 def _learn(
-    due: Entries, load: float, longest: int, anchors: Integers, per_day: int, scales: Doubles, records: Doubles
-) -> None:
+    due: Entries, load: float, longest: int, anchors: Integers, per_day: int, shared: int, own: Singles,
+    scales: Doubles, records: Doubles, mixing: Doubles,
+) -> None:  # fmt: skip
     members = records.shape[1]
     keep = 1.0 - 1.0 / (_MEMORY_DAYS * per_day)
     for a, lead in enumerate(anchors):
-        blend = np.float64(due.blend[a])
+        blend = _weighted(due.members[a], own[a]) if shared >= 0 else np.float64(due.blend[a])
         error = abs(blend - load)
         if np.isnan(error) or lead > longest:
             continue
@@ -79,15 +95,48 @@ def _learn(
                 excess = min(max((abs(due.members[a, m] - load) - error) / scales[a], -100.0), 100.0)
                 for k, value in enumerate((regret, regret * regret, excess, 1.0)):
                     records[a, m, k] = keep * records[a, m, k] + value
+        if shared >= 0 and scales[a] > 1e-30 and not np.isnan(due.members[a, shared]):
+            _learn_share((blend - due.members[a, shared]) / scales[a], (load - due.members[a, shared]) / scales[a],
+                         keep, per_day, mixing[a])  # fmt: skip
 
 
 @inlined
-def _weigh(members: Singles, anchors: Integers, favourite: int, records: Doubles, weights: Singles) -> None:
+def _weighted(values: Singles, weights: Singles) -> float:
+    """Their mean, without those that are NaN. NaN if no weight is left."""
+    total, weight = 0.0, 0.0
+    for m in range(len(values)):
+        if not np.isnan(values[m]):
+            total, weight = total + weights[m] * np.float64(values[m]), weight + weights[m]
+    return total / weight
+
+
+@inlined
+def _learn_share(difference: float, miss: float, keep: float, per_day: int, sums: Doubles) -> None:
+    """Least squares, in which a case weighs the less the larger its error, comes near to the least absolute error."""
+    weight = 1.0 / max(abs(miss - difference / 2), 0.5, abs(difference) / 4) / max(1.0, abs(difference) / 8)
+    for k, value in enumerate((weight * difference * miss, weight * difference * difference, 1.0 / per_day)):
+        sums[k] = keep * sums[k] + value
+
+
+@inlined
+def _share(days: float, sums: Doubles) -> float:
+    """That of the meter's own blend, at this age."""
+    grown = max(days - _FIRST_SHARE_DAYS, 0.0)
+    expected = _MATURE_SHARE * grown / (grown + _HALF_SHARE_DAYS)
+    found = min(max(sums[_JOINT] / sums[_SQUARED], 0.0), 1.0) if sums[_SQUARED] > 0.0 else expected
+    evidence: float = sums[_DAYS] / (sums[_DAYS] + _EVIDENCE_DAYS)
+    return expected + evidence * (found - expected)
+
+
+@inlined
+def _weigh(
+    members: Singles, anchors: Integers, favourite: int, shared: int, records: Doubles, weights: Singles
+) -> None:
     shares = scratch(len(members), np.float64)
     for a, lead in enumerate(anchors):
         record, best, rival = records[a], -1, np.inf
         for m in range(len(members)):
-            if not np.isnan(members[m, 0]):
+            if m != shared and not np.isnan(members[m, 0]):
                 if m != favourite and record[m, ENERGY] > 0.0:
                     rival = min(rival, record[m, ENERGY])
                 if best < 0 or record[m, EXCESS] < record[best, EXCESS]:
@@ -96,7 +145,7 @@ def _weigh(members: Singles, anchors: Integers, favourite: int, records: Doubles
         rival, total = rival if rival < np.inf else 1.0, 0.0
         for m in range(len(members)):
             regret = record[m, REGRET] + (_HEAD_START * np.sqrt(rival * lead) if m == favourite else 0.0)
-            eligible = not np.isnan(members[m, 0]) and record[m, EXCESS] <= record[m, COUNT]
+            eligible = m != shared and not np.isnan(members[m, 0]) and record[m, EXCESS] <= record[m, COUNT]
             shares[m] = max(regret, 0.0) / (record[m, ENERGY] + rival) if eligible else 0.0
             total += shares[m]
         for m in range(len(members)):
@@ -105,9 +154,16 @@ def _weigh(members: Singles, anchors: Integers, favourite: int, records: Doubles
 
 @entry
 def _combine(
-    members: Singles, anchors: Integers, favourite: int, records: Doubles, weights: Singles, out: Singles
-) -> bool:
-    _weigh(members, anchors, favourite, records, weights)
+    members: Singles, anchors: Integers, favourite: int, shared: int, days: float, records: Doubles, mixing: Doubles,
+    own: Singles, weights: Singles, out: Singles,
+) -> bool:  # fmt: skip
+    _weigh(members, anchors, favourite, shared, records, own)
+    for a in range(len(anchors)):
+        copy_into(weights[a], own[a])
+        if shared >= 0 and not np.isnan(members[shared, 0]):
+            share = _share(days, mixing[a]) if dot(own[a], own[a]) else 0.0
+            for m in range(len(members)):
+                weights[a, m] = 1.0 - share if m == shared else share * own[a, m]
     out[:] = 0.0
     start = 0
     for a, stop in enumerate(anchors):

@@ -5,7 +5,7 @@ import functools
 import itertools
 import logging
 from collections.abc import Callable, Collection, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from stream_stlf.core.arrays import Mask, Singles
 from stream_stlf.core.state import Labels, State, Stateful, stored
 from stream_stlf.engine.events import Events
 from stream_stlf.models.base import Model, Parameters, TrainedModel
-from stream_stlf.models.registry import new_model
+from stream_stlf.models.registry import SHARED, new_model
+from stream_stlf.models.shared.model import Shared
 from stream_stlf.models.window import Window
 from stream_stlf.numeric.kernels import entry
 from stream_stlf.settings.meter import MeterSettings
@@ -47,6 +48,7 @@ class Members(Stateful):
     ) -> None:
         self._per_day, self._settings, self._extra, self._events = per_day, settings, extra, events
         self.names = (*settings.models, *extra)
+        self._shared = self.names.index(SHARED) if SHARED in self.names else -1
         self.models = [self._build(name) for name in self.names]
         self._standing = Standing(*(np.zeros(len(self.names), bool) for _ in Standing._fields))
 
@@ -67,6 +69,20 @@ class Members(Stateful):
         """The member of that name, if it is in the present forecast."""
         serving = itertools.compress(zip(self.names, self.models, strict=True), self._standing.serving.tolist())
         return dict(serving).get(name)
+
+    @property
+    def is_shaped(self) -> bool:
+        """Whether `shared` is serving."""
+        return self._shared >= 0 and self._standing.serving.item(self._shared)
+
+    def gaps(self, window: Window) -> Singles | None:
+        """If `shared` is serving, how far its quantiles are from its median."""
+        if not self.is_shaped:
+            return None
+        shared = cast(Shared, self.models[self._shared])
+        if shared.gaps is None:  # It has just been restored.
+            shared.forecast(window, np.empty(window.horizon, np.float32))
+        return shared.gaps
 
     def any_dropped(self) -> bool:
         return bool(self._standing.dropped.any())
@@ -136,7 +152,11 @@ class Members(Stateful):
             for name, was in zip(old.names, old.models, strict=True)
             if name in own and was.options == own[name].options
         }
-        self.models = list((own | kept).values())
+        for name, was in kept.items():
+            if name in self._extra:
+                self.models[self.names.index(name)] = was
+            else:  # A new one, for the settings that leave its state as it is.
+                own[name].restore(was.state())
         self.rebuild(window, [name for name in own if name not in kept])
         return [name if name in kept else None for name in old.names], self.names
 

@@ -1,4 +1,4 @@
-"""Quantiles of the blend's error, calibrated online."""
+"""The spread of the blend's errors, and the quantiles of a meter that has no member `shared`."""
 
 from statistics import NormalDist
 from typing import NamedTuple
@@ -19,6 +19,7 @@ _FIRST_SPREAD, _NEXT_ANCHOR = 0.15, 1.3
 """Before any error is known, a spread is this share of the load, and then so many times that of the anchor before."""
 _SIGMAS = 1.25
 """A normal error's standard deviation over its mean size."""
+_FIRST_BIAS_DAYS, _BIAS_DAYS, _WILDEST_MISS = 7, 20, 20.0
 _COUNT, _RECENT = range(2)
 
 
@@ -46,6 +47,7 @@ class Quantiles(Stateful):
         trackers="_spreads.trackers",
         multiples="_spreads.multiples",
         leanings="_spreads.leanings",
+        biases="biases",
     )
 
     def __init__(self, per_day: int, quantiles: tuple[float, ...]) -> None:
@@ -55,15 +57,17 @@ class Quantiles(Stateful):
         self._spreads = Spreads(
             anchors, self.levels, profiles, trackers, np.tile(normal, (len(anchors), 1)), np.zeros((len(anchors), 3))
         )
+        self.biases = np.zeros(len(anchors))
+        """By how many spreads the mean load is above what would otherwise be forecast."""
 
     def begin(self, load: float) -> None:
         """Start from a guess at the spread, given a typical load."""
         self._spreads.profiles[:] = _FIRST_SPREAD * abs(load)
         self._spreads.trackers[:] = 0.0, 1.0
 
-    def learn(self, due: Entries, load: float, index: int, longest: int) -> None:
-        """Every miss counts against coverage, but only the leads up to `longest` say how large errors are."""
-        _learn(due, load, index, longest, self._spreads)
+    def learn(self, due: Entries, load: float, index: int, longest: int, are_own: bool) -> None:
+        """The leads up to `longest` say how large errors are. Every miss counts against bands that `are_own`."""
+        _learn(due, load, index, longest, are_own, self._spreads)
 
     def bands(self, forecast: Singles, index: int, floor: float) -> Singles:
         """A row for each level, rising, and none below `floor`. `index` is the origin's."""
@@ -71,12 +75,21 @@ class Quantiles(Stateful):
         _bands(forecast, index, floor, self._spreads, out)
         return out
 
-    def spreads(self, horizon: int, index: int) -> Singles:
-        """The spread at each lead. `index` is the origin's."""
-        unit = self._spreads._replace(levels=self.levels[:1], multiples=np.ones((len(self._spreads.anchors), 1)))
+    def spreads(self, horizon: int, index: int, times: Doubles | None = None) -> Singles:
+        """The spread at each lead, so many `times` at each anchor. `index` is the origin's."""
+        multiples = np.ones((len(self.biases), 1)) if times is None else times[:, None]
+        unit = self._spreads._replace(levels=self.levels[:1], multiples=multiples)
         out = np.empty((1, horizon), np.float32)
-        _bands(np.zeros(horizon, np.float32), index, 0.0, unit, out)
+        _bands(np.zeros(horizon, np.float32), index, -np.inf, unit, out)
         return out.ravel()
+
+    def learn_bias(self, due: Entries, load: float) -> None:
+        """For a forecast that aims at the mean: move `biases` until its errors add up to nothing."""
+        profiles, counts = self._spreads.profiles, self._spreads.trackers[:, _COUNT]
+        misses = (load - due.blend[: len(profiles)]) / np.maximum(profiles.mean(axis=1), 1e-30)
+        memory = np.clip(counts, _FIRST_BIAS_DAYS * profiles.shape[1], _BIAS_DAYS * profiles.shape[1])
+        moves = np.nan_to_num(misses).clip(-_WILDEST_MISS, _WILDEST_MISS) / (memory + 2 * self._spreads.anchors)
+        np.clip(self.biases + moves, -1.0, 1.0, out=self.biases)
 
     def rescale(self, gain: float) -> None:
         self._spreads.profiles[:] *= gain
@@ -87,7 +100,7 @@ class Quantiles(Stateful):
 
 
 @entry
-def _learn(due: Entries, load: float, index: int, longest: int, spreads: Spreads) -> None:
+def _learn(due: Entries, load: float, index: int, longest: int, are_own: bool, spreads: Spreads) -> None:
     anchors, levels, profiles, trackers, multiples, leanings = spreads
     per_day = profiles.shape[1]
     actual = np.float32(load)
@@ -100,7 +113,8 @@ def _learn(due: Entries, load: float, index: int, longest: int, spreads: Spreads
             continue
         if anchors[a] <= longest:
             _track_spread(error, index % per_day, anchors[a], profiles[a], trackers[a])
-        _follow(actual, due.bands[a], anchors[a] / per_day, per_day, levels, leanings[a], multiples[a])
+        if are_own:
+            _follow(actual, due.bands[a], anchors[a] / per_day, per_day, levels, leanings[a], multiples[a])
 
 
 @inlined
@@ -114,19 +128,19 @@ def _follow(
     """
     pace, together = _DAILY_RATE / per_day / (1.0 + _SLOWING * lead_days), 0.0
     for k, level in enumerate(levels):
-        together += _slope(load, bounds[k], level) / len(levels)
+        together += slope(load, bounds[k], level) / len(levels)
     leaning[0] += (together - leaning[0]) / (_LEANING_DAYS * per_day)
     leaning[1] += (leaning[0] ** 2 - leaning[1]) / (_PROFILE_DAYS * per_day)
     leaning[2] += (together**2 - leaning[2]) / (_PROFILE_DAYS * per_day)
     persistence = leaning[1] / max(leaning[2], 1e-9)
     held_back = together * (1.0 - 1.0 / (1.0 + _SLOWING_TOGETHER * lead_days * persistence**2))
     for k, level in enumerate(levels):
-        moved = multiples[k] + pace * (_slope(load, bounds[k], level) - held_back)
+        moved = multiples[k] + pace * (slope(load, bounds[k], level) - held_back)
         multiples[k] = min(max(moved, 0.0 if level >= 0.8 else -20.0), 0.0 if level <= 0.2 else 20.0)
 
 
 @inlined
-def _slope(load: np.float32, bound: float, level: float) -> float:
+def slope(load: np.float32, bound: float, level: float) -> float:
     """Of the pinball loss, in units that suit every level."""
     return 0.0 if load == bound else float((level - (load < bound)) / (2.0 * np.sqrt(level * (1.0 - level))))
 

@@ -172,6 +172,7 @@ def _measure(sums: Singles, quantiles: int, out: Singles) -> None:
                 np.sign(correlation) if abs(correlation) > 1.0 else correlation,
                 _ratio(total[_COVERED], count) if is_blend and quantiles > 1 else np.nan,
                 _ratio(total[_PINBALL], count) if is_blend else np.nan,
+                100.0 * _ratio(count * (total[_MEAN_FORECAST] - total[_MEAN_LOAD]), total[_SIZE]),
             )
             for k in range(_MEASURES):
                 out[model, lead, k] = values[k]

@@ -157,6 +157,9 @@ def _from_2(state: State) -> State:
         return state | {"verdicts": {}}
     timeline = state["timeline"]
     for pipeline in filter(None, (timeline["pipeline"], (timeline["checkpoint"] or {}).get("behind"))):
+        ensemble = pipeline["ensemble"]
+        ensemble["shape"], ensemble["quantiles"]["biases"] = None, None
+        ensemble["blend"] |= _fresh("own mixing")
         for driver in pipeline["outlook"]["drivers"].values():
             driver["site_seen"] = (driver.pop("site_sensor") or {}).get("judged")
     return state | {"place": None}

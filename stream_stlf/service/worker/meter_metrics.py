@@ -40,8 +40,9 @@ _MEASURES = {
     "r": ("correlation", 1, "Pearson's R of forecast and load"),
     "coverage": ("coverage_ratio", 1, "The share of loads between the outer quantiles"),
     "pinball": ("pinball_loss", 1, "Mean pinball loss of the quantiles, in the load's unit"),
+    "bias": ("bias_ratio", 0.01, "Forecast less load, over absolute load"),
 }
-_FLEET_MEASURES = ("wape", "mape", "peak_mape", "r", "coverage")
+_FLEET_MEASURES = ("wape", "mape", "peak_mape", "r", "coverage", "bias")
 """Those without a unit, which can be compared across meters."""
 
 

@@ -18,11 +18,12 @@ LICENCE = "Weather data by Open-Meteo.com, under CC BY 4.0. Its free service is 
 VARIABLES = {
     "temperature": "temperature_2m",
     "humidity": "relative_humidity_2m",
-    "wind_speed": "wind_speed_10m",
+    "wind_speed": "wind_speed_100m",
     "wind_direction": "wind_direction_10m",
     "irradiance": "shortwave_radiation",
 }
-"""Our names and theirs. All are instants but the last, which is the mean of the hour before its stamp."""
+"""Our names and theirs. All are instants but the last, which is the mean of the hour before its stamp.
+Wind is taken at about the height of a turbine's hub."""
 TEMPERATURE, WIND_DIRECTION, IRRADIANCE = 0, 3, 4
 
 PREVIOUS_DAYS = 7

@@ -10,6 +10,7 @@ const MEASURES = {
   mae: ["MAE", Format.load],
   rmse: ["RMSE", Format.load],
   r: ["Correlation R", (value) => Format.fixed(value, 3)],
+  bias: ["Bias", Format.percent],
 };
 const EVENTS = {
   gap: "Gaps",

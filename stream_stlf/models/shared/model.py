@@ -1,0 +1,131 @@
+"""One pretrained network for all meters, over each meter's own experts."""
+
+import copy
+import functools
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_stlf.core.arrays import Doubles, Integers, Singles
+from stream_stlf.core.messages import WEATHER_VARIABLES
+from stream_stlf.core.state import State, carry, stored
+from stream_stlf.exceptions import SettingsError
+from stream_stlf.models.base import Model
+from stream_stlf.models.shared import detail, experts, inputs, recall
+from stream_stlf.models.shared.hours import FIRST_GIVEN, Hours, days_of
+from stream_stlf.models.shared.network import LEVELS, Weights, respond, weights_in
+from stream_stlf.models.shared.terms import variances_of
+from stream_stlf.models.window import CLEAR_SKY, EVENT, Window
+from stream_stlf.settings.meter import MeterSettings
+
+_ALL_LEADS = np.arange(1, inputs.LONGEST_LEAD + 1)
+_INPUT_UNIT = 1 / 4096
+"""The window keeps an input's largest values as some thousands of its resolution, so in this unit they are near 1."""
+
+Layout = tuple[tuple[str, float], ...]
+
+
+class Described(NamedTuple):
+    """The network's inputs at one origin: see `inputs.describe`."""
+
+    common: Singles
+    rows: Singles
+    bases: Doubles
+    unit: float
+
+
+class Shared(Model):
+    """Two Kalman filters and some statistics of the window forecast each hour, and a network weighs them.
+
+    The network sees how each has lately done, the lead and the meter's age. It was trained on other meters, so it is
+    good from a meter's second day, and nothing is trained here. It also gives the quantiles: see `gaps`.
+    """
+
+    history_days = recall.DAYS
+    _fixed = stored(pattern="_pattern", record="_record")
+
+    def __init__(self, per_day: int, settings: MeterSettings) -> None:
+        super().__init__(per_day, settings)
+        self._per_hour, self._path = per_day // 24, settings.shared.weights
+        self._lay_out(())
+        self.gaps: Singles | None = None
+        """How far the quantiles at `LEVELS` are from the last forecast, which is their median: [level, interval]."""
+
+    @functools.cached_property
+    def weights(self) -> Weights:
+        """Settings are checked where they are given. A snapshot that is opened elsewhere gets the shipped weights."""
+        with suppress(SettingsError):
+            return weights_in(self._path)
+        return weights_in(None)
+
+    @functools.cached_property
+    def _digest(self) -> str:
+        return self.weights.digest
+
+    def learn(self, window: Window) -> None:
+        self.learn_last(window, 1)
+
+    def learn_last(self, window: Window, count: int) -> None:
+        if window.layout != self._layout:  # Other variables make other terms.
+            self._lay_out(window.layout)
+            count = window.age
+        first, last = (window.now + 1 - count) // self._per_hour, (window.now + 1) // self._per_hour - 1
+        if first <= last:
+            hours = self._hours(window)
+            experts.learn_hours(hours, max(first, hours.first), last, self._variances, self.memory)
+            if self._per_hour > 1:
+                detail.learn_detail(hours, first, last, self._pattern, self._record)
+
+    def forecast(self, window: Window, out: Singles) -> bool:
+        if window.layout != self._layout:  # A forecast of new weather has come. The next reading learns it for good.
+            twin = copy.copy(self)
+            twin.learn_last(window, 0)
+            is_ready, self.gaps = twin.forecast(window, out), twin.gaps
+            return is_ready
+        if self.memory.numbers[experts.AGE] < 24:
+            return False
+        hours, step = self._hours(window), self.memory.numbers[experts.STEP]
+        described = self.describe(window, _ALL_LEADS, hours)
+        hourly = np.empty((len(_ALL_LEADS), len(LEVELS)), np.float32)
+        respond(self.weights, *described, hourly)
+        self.gaps = np.empty((len(LEVELS), len(out)), np.float32)
+        detail.spread_out(hours, window.now, hourly, self._pattern, self._record, step, described.unit, out, self.gaps)
+        return True
+
+    def describe(self, window: Window, leads: Integers, hours: Hours | None = None) -> Described:
+        """For these rising leads, which are counted in hours from the last whole one."""
+        common, rows = np.empty(inputs.OF_ORIGIN, np.float32), np.empty((len(leads), inputs.OF_LEAD), np.float32)
+        origin, bases = (window.now + 1) // self._per_hour - 1, np.empty(len(leads))
+        hours = hours or self._hours(window)
+        unit = inputs.describe(hours, origin, leads, self._variances, self.memory, common, rows, bases)
+        return Described(common, rows, bases, unit)
+
+    def state(self) -> State:
+        own = {"layout": self._layout, "weights": self._digest, "experts": self.memory._asdict()}
+        return super().state() | own
+
+    def restore(self, state: State) -> None:
+        self._lay_out(tuple((str(name), float(resolution)) for name, resolution in state["layout"]))
+        super().restore(state)
+        for name, values in self.memory._asdict().items():
+            carry(state["experts"][name], values)
+
+    def _lay_out(self, layout: Layout) -> None:
+        """Start afresh, with terms for these variables."""
+        names = [name for name, _ in layout]
+        sun = "irradiance" if "irradiance" in names else CLEAR_SKY
+        given = [name for name in names if name not in WEATHER_VARIABLES and name != CLEAR_SKY]
+        rows = [names.index(name) if name in names else -1 for name in ("temperature", sun, "wind_speed", *given)]
+        is_input = [name not in WEATHER_VARIABLES and not name.startswith((EVENT, CLEAR_SKY)) for name in names]
+        units = [0.0 if row < 0 else _INPUT_UNIT if is_input[row] else layout[row][1] for row in rows]
+        self._layout, self._rows, self._units = layout, np.array(rows, np.int64), np.array(units)
+        self._variances = variances_of(tuple(row >= 0 for row in rows[:FIRST_GIVEN]), len(given))
+        self.memory = experts.new_memory(self._variances)
+        self._pattern, self._record = np.zeros(self.per_day, np.float32), np.zeros(2)
+
+    def _hours(self, window: Window) -> Hours:
+        (load, flags, weather, first, now, _), per_hour = window.past(), self._per_hour
+        days = days_of(window.calendar, window.first_day, weather.shape[1] // self.per_day)
+        span = -(-first // per_hour), 24 * window.first_day, (now + window.foreseen) // per_hour
+        return tuple.__new__(Hours, (load, flags, weather, self._rows, self._units, days, per_hour, *span))

@@ -1,0 +1,1 @@
+"""`stlf pretrain`: the weights of the member `shared`, from many meters' histories."""
