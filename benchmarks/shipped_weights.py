@@ -14,6 +14,7 @@ import pandas as pd
 
 WEIGHTS = Path(__file__).parents[1] / "stream_stlf/models/shared/weights.npz"
 WEATHER = ["temperature", "irradiance"]
+FLAGS = ("--held-back", "0.05", "--lives", "14000", "--epochs", "14")
 PIECES, COMPOSITES = 4, 14
 """Few loads have their weather, so each is cut into several meters. And so many are made with a real wind farm."""
 
@@ -51,7 +52,7 @@ def main(corpus, *flags):
         pd.DataFrame([each[:3] for each in found], columns=["meter", "timezone", "holidays"]).to_csv(
             listed, index=False
         )
-        command = ["pretrain", loads, "--meter-list", listed, "--out", WEIGHTS, "--held-back", "0.05", *flags]
+        command = ["pretrain", loads, "--meter-list", listed, "--out", WEIGHTS, *FLAGS, *flags]
         return subprocess.call([sys.executable, "-m", "stream_stlf", *command])
 
 

@@ -12,25 +12,13 @@ RUN chmod 755 /usr/local/bin/entrypoint
 FROM base AS build
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PACKAGES=/opt/venv/lib/python3.11/site-packages
 WORKDIR /source
-COPY constraints.txt ./
-
-# The index of PyTorch's CPU wheels. The usual wheel for Linux brings gigabytes of CUDA, which nothing here uses.
-ARG TORCH_INDEX
-RUN python -m venv /opt/venv \
-    && pip install --no-compile --no-deps --constraint constraints.txt \
-        --index-url "${TORCH_INDEX:-https://download.pytorch.org/whl/cpu}" torch \
-    && if ! grep -q '^cuda.* = None' "$PACKAGES/torch/version.py"; then \
-        echo "This is a CUDA build of torch. Set TORCH_INDEX to the index of PyTorch's CPU wheels." >&2; exit 1; \
-    fi
-
-COPY LICENSE README.md pyproject.toml ./
+COPY constraints.txt LICENSE README.md pyproject.toml ./
 COPY stream_stlf stream_stlf
-RUN pip install --no-compile --constraint constraints.txt .
+RUN python -m venv /opt/venv && pip install --no-compile --constraint constraints.txt .
 
 # Leave out the libraries' headers and test suites.
 WORKDIR $PACKAGES
-RUN rm -rf pip pip-* torch/include torch/test pyarrow/include \
-    && find torch/bin -type f ! -name torch_shm_manager -delete \
+RUN rm -rf pip pip-* pyarrow/include \
     && find numba pandas pyarrow scipy statsmodels -type d -name tests -prune -exec rm -rf {} +
 
 # Compile every model's kernels, and the bytecode of only the modules in use. The backtest is long enough to train a
@@ -42,7 +30,6 @@ from stream_stlf.engine.checks import warm_up; \
 from stream_stlf.models.registry import MODELS; \
 from stream_stlf.settings.meter import FleetSettings, MeterSettings; \
 warm_up(FleetSettings(MeterSettings(models=tuple(MODELS))))" \
-    && entrypoint python -c "import torch" \
     && entrypoint stlf simulate --meters 1 --days 150 --interval 1h --out grid.csv \
     && entrypoint stlf backtest grid.csv \
     && chmod -R a+rX /tmp/kernels

@@ -91,8 +91,6 @@ services:
     build:
       context: ..
       dockerfile: deploy/Dockerfile
-      args:
-        TORCH_INDEX: ${TORCH_INDEX:-}
     command: [run]
     restart: unless-stopped
     stop_grace_period: 30s

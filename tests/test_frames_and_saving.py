@@ -88,29 +88,13 @@ def test_a_loaded_forecaster_goes_on_as_the_saved_one_does(tmp_path):
 
 
 def test_training_takes_one_thread_and_gives_the_callers_back(monkeypatch):
-    import torch
-
-    from stream_stlf.training import arima, levenberg_marquardt
-
-    seen = []
+    from stream_stlf.training import arima
 
     def threads():
         return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
 
-    class Line:
-        def residuals(self, weights):
-            seen.append({torch.get_num_threads()})
-            return weights - 1
-
-        def linearised(self, weights):
-            return self.residuals(weights), np.eye(1)
-
+    seen = []
     monkeypatch.setattr(arima, "fit", lambda *_: seen.append(threads()))
-    before = torch.get_num_threads()
     with threadpoolctl.threadpool_limits(2):
-        torch.set_num_threads(2)
         stream_stlf.forecast(frame(23), models="arima")
-        assert seen == [{1}]
-        levenberg_marquardt.train(Line(), np.zeros(1))
-        assert (set().union(*seen), threads(), torch.get_num_threads()) == ({1}, {2}, 2)
-    torch.set_num_threads(before)
+        assert (seen, threads()) == ([{1}], {2})

@@ -13,9 +13,11 @@ from stream_stlf.models.window import Window
 from stream_stlf.papers.bsm import RESIDUAL_LAGS, Bsm
 from stream_stlf.papers.input_selection import METHODS, InputSelector
 from stream_stlf.papers.network import weight_count
+from stream_stlf.papers.network_training import fit_network, validation_days
 from stream_stlf.papers.structural import STATES, whiten
 from stream_stlf.papers.weather_channels import CHANNELS, channel_values, channels_of
 from stream_stlf.settings.paper_models import BsmSettings
+from stream_stlf.training.levenberg_marquardt import Tuning
 
 _MIN_DAYS = STATES + 6
 _MIN_SCORED_DAYS = 21
@@ -162,10 +164,6 @@ def _select(candidates: InputSelector, options: BsmSettings, most: int) -> Doubl
 
 
 def _network(sizes: Integers, band: Examples, chosen: Doubles, options: BsmSettings, rng: Generator) -> Doubles:
-    # Imported here, because the other two models need no torch.
-    from stream_stlf.papers.network_training import fit_network, validation_days
-    from stream_stlf.training.levenberg_marquardt import Tuning
-
     inputs = np.hstack([band.weather @ chosen.T, band.past_residuals])
     tuning = Tuning(options.epochs, damping=10.0)
     return fit_network(sizes, inputs, band.residuals[:, None], validation_days(band.days), rng, tuning, options.starts)

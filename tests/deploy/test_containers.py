@@ -139,15 +139,6 @@ def test_the_dockerfile_needs_no_buildkit():
     assert set(re.findall(r"^(?:COPY|ADD|RUN) (--\w+)", DOCKERFILE, re.M)) == {"--from"}
 
 
-@pytest.mark.parametrize("index", [None, "", "https://mirror.test/cpu"])
-def test_torch_comes_from_the_index_of_cpu_wheels_unless_another_is_named(index):
-    """Compose passes an empty argument when the example .env is used."""
-    (install,) = re.findall(r"&& (pip install [^&]+ torch) ", DOCKERFILE)
-    environment = {} if index is None else {"TORCH_INDEX": index}
-    words = subprocess.run(["/bin/sh", "-c", f"echo {install}"], env=environment, capture_output=True, text=True).stdout
-    assert f" --index-url {index or 'https://download.pytorch.org/whl/cpu'} torch" in words
-
-
 def test_grafana_starts_without_waiting_for_the_plugin_of_its_data_source():
     (api,) = [
         each for each in read_yaml("grafana/provisioning/datasources/stlf.yaml")["datasources"] if "API" in each["name"]

@@ -60,7 +60,9 @@ def includes(document, released):
 
 @pytest.mark.parametrize("format", FORMATS)
 def test_the_fixture_has_every_model_of_its_release(format):
-    assert set(Meter.restore(exported(format)["every model"].snapshot).settings.models) == set(list(MODELS)[:11])
+    assert set(Meter.restore(exported(format)["every model"].snapshot).settings.models) == set(MODELS) - (
+        {"shared"} if format < 3 else set()
+    )
 
 
 @pytest.mark.parametrize(("format", "name"), BEGUN)

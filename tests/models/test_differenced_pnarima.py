@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import torch
 
 from stream_stlf.models.arima import Arima
 from stream_stlf.models.registry import new_model
@@ -35,6 +34,7 @@ def test_the_fast_tanh_is_accurate():
 
 @pytest.mark.parametrize("knee", [np.inf, 0.3])
 def test_the_dynamic_jacobian_agrees_with_autograd(knee):
+    torch = pytest.importorskip("torch", reason="needs the extra torch, for autograd")
     rng = np.random.default_rng(0)
     w, weather, flags = rng.uniform(-1, 1, 60), rng.uniform(-1, 1, (1, 60)), np.zeros(60, np.uint8)
     flags[[20, 21]] = 1

@@ -49,8 +49,7 @@ def test_a_replayed_file_gives_the_forecast_of_stlf_forecast_with_the_default_me
 
     (trainer,) = worker.trainers()
     if sys.platform == "linux":
-        assert "libtorch" in Path(f"/proc/{trainer}/maps").read_text()
-        assert "libtorch" not in Path(f"/proc/{worker.pid}/maps").read_text()
+        assert not any("libtorch" in Path(f"/proc/{pid}/maps").read_text() for pid in (trainer, worker.pid))
     assert worker.stop() == 0
     assert not running(trainer)
 

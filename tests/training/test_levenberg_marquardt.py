@@ -2,12 +2,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-import torch
 from scipy.optimize import least_squares, minimize
 
 from stream_stlf.papers.network import respond, weight_count
 from stream_stlf.papers.network_training import Problem, fit_network, validation_days
 from stream_stlf.training.levenberg_marquardt import Tuning, nguyen_widrow, train
+
+torch = pytest.importorskip("torch", reason="needs the extra torch, for autograd")
 
 
 @dataclass

@@ -19,7 +19,7 @@ from stream_stlf.engine.weather.trust import NO_RECORD, Trust
 from stream_stlf.numeric.kernels import entry
 from stream_stlf.settings.values import DAY, HOUR
 
-_FORESEEN_BY = ("temperature", "irradiance")
+_FORESEEN_BY = ("temperature", "irradiance", "wind_speed")
 """The weather that moves load most. With the inputs, it says how far ahead the window is `foreseen`."""
 _SURPRISE = 2.0
 """In multiples of a variable's `spread`: a miss of the weather that can make a sound load look like a spike."""

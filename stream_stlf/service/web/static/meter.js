@@ -145,7 +145,8 @@ function errorTable(errors, measure) {
   const valuesAt = (lead) => models.map((model) => errors[model][lead][measure]).filter((value) => value != null);
   const cell = (model, lead) => {
     const { [measure]: value, count } = errors[model][lead];
-    const isBest = value === Math[measure === "r" ? "max" : "min"](...valuesAt(lead));
+    const badness = (each) => (measure === "r" ? -each : Math.abs(each));
+    const isBest = badness(value) === Math.min(...valuesAt(lead).map(badness));
     return el(isBest ? "b.good" : "span", { title: Format.plural(count, "forecast") }, MEASURES[measure][1](value));
   };
   const row = (model) => [Dom.modelName(model, models), ...leads.map((lead) => cell(model, lead))];
