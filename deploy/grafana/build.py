@@ -154,7 +154,14 @@ def quality() -> Json:
         "Warming meters have little history. Those in fallback read as dead, or have no usable model.",
         query(f"sum by (status) (stlf_meters{{{JOB}}})", "{{status}}"),
         stacked=True,
-        looks={"ok": line("green"), "warming": line("yellow"), "fallback": line("orange"), "unreadable": line("red")},
+        looks={
+            "ok": line("green"),
+            "warming": line("yellow"),
+            "fallback": line("orange"),
+            "doubt": line("purple"),
+            "sparse": line("blue"),
+            "unreadable": line("red"),
+        },
     )
     variables = [label_values("lead", f"stlf_fleet_scored_meters{{{JOB}}}", "24h")]
     riskiest = query(f"sort_desc(topk(10, max by (meter) (stlf_worst_meter_risk_ratio{{{JOB}}})))", "{{meter}}")

@@ -54,9 +54,12 @@ def run_meters(
     results = list(with_progress(task, histories, fleet, offline))
     short = [history.meter for history, result in zip(histories, results, strict=True) if result is None]
     if len(short) == len(results):
-        raise FileError("there are too few readings to forecast from: a meter needs two within three hours")
+        raise FileError("there are too few readings to forecast from: a meter needs two within an hour")
     if short:
-        print(f"stlf: too few readings to forecast {len(short)} meters, such as {short[0]!r}", file=sys.stderr)
+        print(
+            f"stlf: too few readings to forecast {len(short)} meters, such as {short[0]!r}: each needs one an hour",
+            file=sys.stderr,
+        )
     return [result for result in results if result is not None]
 
 

@@ -19,6 +19,13 @@ EVENTS = {
     "dropout": Notice(1, "A meter that never comes near zero read zero."),
     "stuck": Notice(1, "Readings stayed flat through hours in which they usually move."),
     "ignored": Notice(0, "Readings lay in a span that the operator marked to be ignored."),
+    "refusing": Notice(1, "For hours the readings have been so far from what is known that they are not learned."),
+    "disagreement": Notice(1, "Forecasts or bands are far worse than the readings alone suggest. It may start again."),
+    "started_again": Notice(
+        14, "The readings had long disagreed with what was learned, so it started again from them."
+    ),
+    "resumed": Notice(3, "The readings, or their clock, are as they once were, so it went back to what it knew then."),
+    "sparse": Notice(1, "Readings are over an hour apart, which is too seldom to forecast from."),
     "level_change": Notice(7, "The load has moved to a new level, or to another unit."),
     "drift": Notice(3, "Errors have grown, or lean to one side."),
     "member_dropped": Notice(1, "A model gave a forecast that cannot be right, and was left out."),
@@ -27,6 +34,7 @@ EVENTS = {
     "expired": Notice(1, "Readings came that are too old to be used."),
     "on_change": Notice(1, "The sensor reports on change, so each value counts until the next."),
     "interval_change": Notice(14, "The time between readings has changed. If loads are amounts, set values to energy."),
+    "shifted": Notice(1, "Readings no longer start with the meter's intervals, and are shared among them by overlap."),
     "running_total": Notice(1, "Loads never fall. If they are a running total, set values to register."),
     "register_reset": Notice(1, "The running total went down, which leaves a gap."),
     "below_floor": Notice(1, "A reading was below the floor, which forecasts stay above."),
@@ -35,7 +43,10 @@ EVENTS = {
     "wild_forecast": Notice(1, "The weather forecast is far from what is observed, and is not used."),
     "impossible_weather": Notice(1, "Weather came with values that cannot be, perhaps in another unit."),
 }
-_OF_DELIVERY = ("late", "corrected", "expired", "on_change", "interval_change", "register_reset")
+TROUBLES = ("sparse", "disagreement", "refusing", "started_again", "resumed")
+"""The warnings that a worker logs, the gravest first."""
+
+_OF_DELIVERY = ("late", "corrected", "expired", "on_change", "interval_change", "shifted", "register_reset")
 """Events in how readings came, which a replay in time order does not meet again."""
 
 
@@ -54,10 +65,10 @@ class Events(Stateful):
         name = event.name.lower() if isinstance(event, Flag) else event
         self.counts[name], self.last[name] = self.counts.get(name, 0) + count, self.now
 
-    def warnings(self) -> tuple[str, ...]:
-        """The events that are recent."""
-        recent = [name for name, step in self.last.items() if self.now - step < EVENTS[name].days * self._per_day]
-        return tuple(sorted(recent))
+    def warnings(self, present: str | None = None) -> tuple[str, ...]:
+        """The events that are recent, and one that is `present`."""
+        recent = [name for name, step in self.last.items() if abs(self.now - step) < EVENTS[name].days * self._per_day]
+        return tuple(sorted([*recent, present] if present else recent))
 
     def take_deliveries(self, live: "Events") -> None:
         """After a replay."""

@@ -30,7 +30,9 @@ from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.settings.values import seconds
 from stream_stlf.training.jobs import TrainingJob, TrainingResult
 
-__all__ = ["ErrorTable", "Meter", "Outcome"]
+__all__ = ["STATUSES", "ErrorTable", "Meter", "Outcome"]
+
+STATUSES = ("ok", "warming", "fallback", "doubt", "sparse")
 
 _MESSAGES_BETWEEN_SNAPSHOTS = 500
 _NO_MEMBERS: Mapping[str, MemberFactory] = {}
@@ -108,6 +110,11 @@ class Meter:
         return pipeline if pipeline and pipeline.series.step >= pipeline.grid.first_step else None
 
     @property
+    def _forecasting(self) -> Pipeline | None:
+        """The same, but None while the meter is read too seldom."""
+        return None if self._intake.is_sparse else self.pipeline
+
+    @property
     def origin(self) -> int | None:
         pipeline = self.pipeline
         return pipeline.clock.stamp(pipeline.series.step) if pipeline else None
@@ -118,7 +125,7 @@ class Meter:
 
     @property
     def status(self) -> str:
-        return self.pipeline.status if self.pipeline else "warming"
+        return "sparse" if self._intake.is_sparse else self.pipeline.status if self.pipeline else "warming"
 
     @property
     def counts(self) -> dict[str, int]:
@@ -128,10 +135,14 @@ class Meter:
     @property
     def warnings(self) -> tuple[str, ...]:
         """Those of `EVENTS` that are recent."""
-        return self.pipeline.events.warnings() if self.pipeline else ()
+        return ("sparse",) if self._intake.is_sparse else self.pipeline.warnings if self.pipeline else ()
 
     def forecast_json(self) -> bytes | None:
-        return publishing.forecast_json(self.id, self.pipeline) if self.pipeline else None
+        return publishing.forecast_json(self.id, pipeline) if (pipeline := self._forecasting) else None
+
+    def summary(self) -> dict[str, Any]:
+        """Its row in the list of meters, ready for `orjson`."""
+        return publishing.summary(self.status, self.warnings, self.settings, self._forecasting)
 
     def errors(self) -> ErrorTable | None:
         table, schedule = self.pipeline.errors.table() if self.pipeline else None, self.timeline.schedule
@@ -160,11 +171,11 @@ class Meter:
 
     def risk(self) -> float | None:
         """The probability of crossing a limit within 24 hours, if the meter has one."""
-        pipeline = self.pipeline
+        pipeline = self._forecasting
         return pipeline.limits.risk() if pipeline and pipeline.limits else None
 
     def explanation_json(self) -> bytes | None:
-        pipeline = self.pipeline
+        pipeline = self._forecasting
         return orjson.dumps(explanation(self.id, pipeline), option=orjson.OPT_SERIALIZE_NUMPY) if pipeline else None
 
     def readings(self) -> Iterator[Reading]:
@@ -263,8 +274,7 @@ class Meter:
         interval = round(seconds(settings.interval)) if settings.interval else present
         same_window = all(getattr(old, name) == getattr(settings, name) for name in _READ_INTO_THE_WINDOW)
         if pipeline and same_window and interval == present:
-            self.timeline.start(pipeline.grid).inherit(pipeline)
-            self.timeline.backfill = timeline.backfill
+            self.timeline.succeed(timeline)
             self._intake.restore(intake.state())
         else:
             for reading in intake.hand_over(self._intake, interval):

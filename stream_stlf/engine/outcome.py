@@ -8,7 +8,7 @@ class Outcome(StrEnum):
 
     ACCEPTED = "accepted"
     FLAGGED = "flagged"
-    """A spike, a dropout or a stuck meter: kept and scored, but not learned."""
+    """Not learned: a spike, a dropout, a stuck meter, or an amount that covers several hours."""
     HELD = "held"
     """Stamped ahead of the meter, past a gap. It is used once a second reading confirms the jump."""
     DUPLICATE = "duplicate"

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable, Mapping
 
+import numpy as np
+
 from stream_stlf.core.arrays import Singles
 from stream_stlf.core.calendar import local_calendar
 from stream_stlf.core.messages import Weather
-from stream_stlf.core.state import Stateful, stored
+from stream_stlf.core.state import State, Stateful, stored
 from stream_stlf.engine.cleaning.cleaner import Cleaner
 from stream_stlf.engine.clock import Clock, Grid
 from stream_stlf.engine.decisions.limits import Limits
@@ -15,6 +17,7 @@ from stream_stlf.engine.forecasting.ensemble import Ensemble
 from stream_stlf.engine.forecasting.members import MemberFactory, Members
 from stream_stlf.engine.forecasting.retraining import Retraining, stagger
 from stream_stlf.engine.outcome import Outcome
+from stream_stlf.engine.scoring.disagreement import Day, Disagreement, mean_miss
 from stream_stlf.engine.scoring.drift import Drift
 from stream_stlf.engine.scoring.errors import RollingErrors
 from stream_stlf.engine.series import Series
@@ -31,6 +34,7 @@ MIN_WINDOW_DAYS = 98
 """Kept so that a member that is added later has history to be built from; but not by `shared` alone, to be light."""
 
 _WARMING_DAYS, _JOINING_DAYS = 14, 42
+_FLAT, _FAMILIAR_DAYS = 0.3, 4
 
 Listener = Callable[["Pipeline", int], None]
 """Told of each step that has been scored, while its load and the forecasts for it are the latest."""
@@ -46,6 +50,7 @@ class Pipeline(Stateful):
     _fixed = stored(
         series="series", cleaner="cleaner", outlook="_outlook", ensemble="ensemble", errors="errors", drift="_drift",
         retraining="retraining", events="events", latest_load="latest_load", limits="limits",
+        disagreement="disagreement",
     )  # fmt: skip
 
     def __init__(
@@ -64,7 +69,9 @@ class Pipeline(Stateful):
         leads = tuple(lead // clock.interval for lead in in_seconds if lead % clock.interval == 0)
         self.ensemble = Ensemble(self.series, self._members, leads, settings)
         self.errors = RollingErrors(self.ensemble, leads, clock.interval)
-        self._drift = Drift(self.ensemble.issued)
+        self._drift, self.disagreement = Drift(self.ensemble.issued), Disagreement()
+        self.reviewed: tuple[Day, float] | None = None
+        """If a day has just ended, that and the engine's miss on it. The `Timeline` draws the conclusion."""
         self.retraining = Retraining(meter, self.series.window, seconds(settings.retrain) / DAY, grid.first_step)
         self.watch_limits(settings)
 
@@ -79,11 +86,13 @@ class Pipeline(Stateful):
 
     def advance(self, step: int, load: float, weather: Weather) -> Outcome:
         """Take the reading of a step after the origin."""
-        self.promoted = {}
+        self.promoted, self.reviewed = {}, None
         if step > self.series.step + 1 or step == self.grid.first_step or self.retraining.takes_effect_by(step):
             self._prepare_for(step, load)
         self.events.now = step
         case = self.cleaner.judge(step, load, self._almanac.event_at(self.clock.stamp(step)))
+        if case.flag:  # The last forecast has to bridge it, and whatever follows.
+            self.ensemble.complete()
         self._score(step, load, case.flag)
         self._learn(step, case.expected if case.flag else case.value, case.flag, case.value, weather)
         if case.flag:
@@ -119,8 +128,8 @@ class Pipeline(Stateful):
 
     def refresh(self) -> Singles:
         """Forecast from the origin with all that is now known. Returns the members' loads."""
-        members = self.ensemble.refresh()
-        self.cleaner.take_forecast(self.ensemble.forecast)
+        members = self.ensemble.refresh(whole=self.cleaner.is_bridging)
+        self.cleaner.take_forecast(self.ensemble.draft)
         return members
 
     # Off the ordinary path
@@ -167,14 +176,32 @@ class Pipeline(Stateful):
         if self.limits and before:
             self.limits.restore(before.state())
 
+    def state(self) -> State:
+        self.ensemble.complete()  # The bridge is stored first, and may be the same array.
+        return super().state()
+
     def review_training(self) -> None:
         """Let a training job fall due if it is time."""
         if self.retraining.is_time(self.series.step) and self._members.trained():
             self.retraining.begin(self.series.step)
 
     @property
+    def doubt(self) -> str | None:
+        """Why the forecast is in doubt, as one of `EVENTS`."""
+        if self.disagreement.is_grave:
+            return "disagreement"
+        return "refusing" if self.cleaner.is_refusing else None
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of `EVENTS` that are recent."""
+        return self.events.warnings(self.doubt)
+
+    @property
     def status(self) -> str:
         days = (self.series.step + 1 - self.grid.first_step) / self.clock.per_day
+        if self.doubt:
+            return "doubt"
         if days < _WARMING_DAYS:
             return "warming"
         if self.cleaner.dead:
@@ -185,7 +212,7 @@ class Pipeline(Stateful):
 
     def inherit(self, old: "Pipeline") -> None:
         """Take over the history of a pipeline on the same grid and inputs. Members that changed are rebuilt."""
-        for name in ("series", "cleaner", "_outlook", "_drift", "retraining", "events"):
+        for name in ("series", "cleaner", "_outlook", "_drift", "disagreement", "retraining", "events"):
             getattr(self, name).restore(getattr(old, name).state())
         self.latest_load = old.latest_load
         if self.limits and old.limits:
@@ -203,6 +230,7 @@ class Pipeline(Stateful):
         """Let a training take effect, and bridge the steps before `step`."""
         if not self.series.window.age:
             self.ensemble.quantiles.begin(load)
+        self.ensemble.complete()
         if self.retraining.takes_effect_by(step):
             since = max(self.retraining.last + self.clock.per_day, self.series.step + 1)
             self.adopt(since, self.retraining.take_result().promoted)
@@ -240,6 +268,7 @@ class Pipeline(Stateful):
 
     def _close_day(self, step: int) -> None:
         self._absorb(self.cleaner.review_level(self.ensemble.issued.shown))
+        self._compare_with_feed(step)
         self.series.close_day()
         self.cleaner.close_day()
         self._members.rebuild_broken(self.series.window)
@@ -249,3 +278,22 @@ class Pipeline(Stateful):
         if self._drift.close_day():
             self.events.add("drift")
             self.retraining.bring_forward(step)
+
+    def _compare_with_feed(self, step: int) -> None:
+        series, per_day = self.series, self.clock.per_day
+        if series.window.age < per_day or not (day := Day.of(step, series.newest_loads(2 * per_day))):
+            return
+        miss = mean_miss(day.loads, self.ensemble.issued.shown(np.arange(day.steps.start, day.steps.stop)))
+        miss = max(miss if miss < math.inf else 0.0, self.ensemble.expected_miss())
+        self.reviewed = day, miss
+        low, high = np.nanmin(day.loads), np.nanmax(day.loads)
+        # A flat day has no miss of its own to go by. It counts only if it is refused, and not for being stuck.
+        if high - low <= _FLAT * max(abs(low), abs(high)) and (self.cleaner.is_stuck or not self.cleaner.is_refusing):
+            miss = 0.0
+        is_new_level = series.level.since > max(day.steps.start - 2 * per_day, self.grid.first_step)
+        began = self.disagreement.since if self.disagreement.evidence else day.steps.start
+        before = series.newest_loads(step + 1 - began + _FAMILIAR_DAYS * per_day)[: (_FAMILIAR_DAYS - 1) * per_day]
+        is_familiar = (
+            np.count_nonzero((before >= low - (high - low) / 2) & (before <= high + (high - low) / 2)) > per_day / 8
+        )
+        self.disagreement.add(day, 0.0 if is_new_level else miss, bool(is_familiar))

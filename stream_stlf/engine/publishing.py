@@ -18,6 +18,7 @@ from stream_stlf.engine.forecasting.issued import SHOWN_HOURS
 from stream_stlf.engine.pipeline import Pipeline
 from stream_stlf.engine.scoring.errors import ErrorTable
 from stream_stlf.numeric.kernels import entry, kernel
+from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.settings.values import lead_label
 
 _NUMPY = orjson.OPT_SERIALIZE_NUMPY
@@ -73,11 +74,23 @@ def forecast_json(meter: str, pipeline: Pipeline) -> bytes:
         "quantiles": dict(zip(_level_names(ensemble.quantiles.levels.tobytes()), ensemble.bands(), strict=True)),
         "peaks": (peaks := daily_peaks(pipeline)),
         "weights": weights,
-        "warnings": _warnings(pipeline.events.warnings()),
+        "warnings": _warnings(pipeline.warnings),
     }
     if pipeline.limits:
         document |= pipeline.limits.published(peaks)
     return orjson.dumps(document, option=_NUMPY)
+
+
+def summary(
+    status: str, warnings: tuple[str, ...], settings: MeterSettings, pipeline: Pipeline | None
+) -> dict[str, Any]:
+    fields: dict[str, Any] = {"status": status, "timezone": settings.timezone or "UTC", "warnings": _warnings(warnings)}
+    if pipeline:
+        clock = pipeline.clock
+        fields |= {"origin": _stamp(clock.stamp(pipeline.series.step)), "interval_minutes": clock.interval // 60}
+        if pipeline.limits:
+            fields["risk"] = pipeline.limits.risk()
+    return fields
 
 
 def errors_json(meter: str, origin: int, table: ErrorTable) -> bytes:

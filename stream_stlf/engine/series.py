@@ -17,6 +17,11 @@ _REAL_EXPORT = 0.5
 """A meter exports if its negative loads add up to this share of its highest load. Less is an error of measurement."""
 
 
+_PLAUSIBLE_WIDTHS, _RECALLED_WEEKS = 2.0, 4
+_PILED_DAYS, _PILE, _TOUCHING_HOURS = 28, 0.01, 12
+"""A cap shows in so many days, as loads that pile up in this share of their range, for so many hours at least."""
+
+
 class Level(NamedTuple):
     """From the step `since` on, load = gain · value + offset, where the value is the window's."""
 
@@ -57,7 +62,7 @@ class Series(Stateful):
     hour, are kept aside.
     """
 
-    _fixed = stored(window="window", origin="step", low="low", high="high", exported="_exported")
+    _fixed = stored(window="window", origin="step", low="low", high="high", exported="_exported", bounds="_bounds")
     _varying = stored(levels="levels", aside_steps="_aside_steps", aside_values="_aside_values")
 
     def __init__(self, clock: Clock, first_step: int, days: int, floor: float | None = None) -> None:
@@ -67,6 +72,8 @@ class Series(Stateful):
         """The range of the window's values."""
         self._floor, self._exported = floor, 0.0
         """The operator's floor, and the size of the sum of the window's negative loads."""
+        self._bounds = np.array([-math.inf, math.inf])
+        """The values, if any, that the load keeps touching and does not pass."""
         self.levels = [Level(first_step)]
         self.level = self.levels[-1]
         self.overwritten: list[Overwritten] = []
@@ -99,7 +106,25 @@ class Series(Stateful):
         """The lowest load to forecast: the operator's, or else zero unless the meter really exports."""
         if self._floor is not None:
             return self._floor
-        return -math.inf if self._exported and self._exported > _REAL_EXPORT * self.level.load(self.high) else 0.0
+        exports = self._exported and self._exported > _REAL_EXPORT * self.level.load(self.high)
+        return self.level.load(self._bounds.item(0)) if exports or self.low == self.high else 0.0
+
+    @property
+    def ceiling(self) -> float:
+        """The highest load to forecast, where output is capped; or else infinity."""
+        return self.level.load(self._bounds.item(1))
+
+    @property
+    def width(self) -> float:
+        """That of the range of its loads, and never nothing unless they are."""
+        return self.level.gain * max(self.high - self.low, 0.1 * max(abs(self.low), abs(self.high)))
+
+    @property
+    def plausible(self) -> tuple[float, float]:
+        """The loads between which a band must lie."""
+        beyond = _PLAUSIBLE_WIDTHS * self.width if self.window.age >= self.window.per_day else math.inf
+        low, high = self.level.load(self.low) - beyond, self.level.load(self.high) + beyond
+        return max(self.floor, low), max(min(self.ceiling, high), self.floor)
 
     def as_loads(self, rows: Singles) -> Singles:
         """From rows of window values after the origin, on the local clock, to loads on UTC steps."""
@@ -110,11 +135,15 @@ class Series(Stateful):
 
     def on_steps(self, rows: Singles) -> Singles:
         """From rows after the origin on the local clock, to rows on UTC steps. They may run on past the horizon."""
-        clock = self.clock
-        distance, jump = clock.next_change(self.step)
-        if (jump and distance <= clock.horizon) or clock.index(self.step) != self.window.index:
-            return rows.take(clock.indices_ahead(self.step) - self.window.index - 1, axis=1, mode="clip")
+        if self.nears_clock_change:
+            return rows.take(self.clock.indices_ahead(self.step) - self.window.index - 1, axis=1, mode="clip")
         return rows
+
+    @property
+    def nears_clock_change(self) -> bool:
+        """Whether leads on the local clock differ from those in UTC."""
+        distance, jump = self.clock.next_change(self.step)
+        return bool(jump and distance <= self.clock.horizon) or self.clock.index(self.step) != self.window.index
 
     def last_season(self) -> Singles:
         """Last week's loads, as a forecast."""
@@ -125,7 +154,11 @@ class Series(Stateful):
     def close_day(self) -> None:
         """Forget what has left the window."""
         values = self.window.load[self.window.span]
-        self.low, self.high = float(values.min()), float(values.max())
+        # Bridged values are forecasts. If they widened the range that holds forecasts, those could grow without end.
+        read = values[observed] if (observed := self.window.observed()).any() else values
+        self.low, self.high = float(read.min()), float(read.max())
+        recent = read[-_PILED_DAYS * self.window.per_day :]
+        self._bounds[:] = -_cap(-recent, self.window.per_day), _cap(recent, self.window.per_day)
         self._exported = -float(np.minimum(self.level.gain * values + self.level.offset, 0.0).sum(dtype=np.float64))
         oldest = self.step - len(self.window.load) - self.window.per_day
         if len(self._aside_steps) and self._aside_steps[0] < oldest:
@@ -167,6 +200,24 @@ class Series(Stateful):
         level, known = self.level_at(step), self.value(step)
         tolerance = 0.0 if level == Level(level.since) else 1e-6
         return known is not None and math.isclose(np.float32(level.value(load)), known, rel_tol=tolerance)
+
+    def newest_loads(self, count: int) -> Doubles:
+        """The last so many loads as they were read, NaN in gaps and ignored spans. A repeated hour counts once."""
+        window, loads = self.window, np.full(count, np.nan)
+        span = slice(max(window.now + 1 - count, window.first), window.now + 1)
+        loads[span.start - span.stop :] = np.where(window.flags[span], np.nan, window.load[span])
+        if len(self._aside_steps):
+            recent = self._aside_steps > self.step - count
+            loads[self._aside_steps[recent] - self.step - 1] = self._aside_values[recent]
+        loads[span.start - span.stop :][window.flags[span] == Flag.IGNORED] = np.nan
+        return np.asarray(self.level.gain * loads + self.level.offset)
+
+    def last_weeks(self, steps: range) -> Iterator[Singles]:
+        """For each of the window's last few weeks, its loads at the times of the week of these later steps."""
+        window, week = self.window, self.clock.horizon
+        positions = window.now - (self.step - np.array(steps)) % week
+        for back in range(0, min(window.age, _RECALLED_WEEKS * week), week):
+            yield self.level.gain * window.load[np.maximum(positions - back, window.first)] + self.level.offset
 
     def newest_aside(self, count: int) -> list[int]:
         """The steps of the last `count` readings that were kept aside, as far as the window still holds them."""
@@ -218,7 +269,8 @@ class Series(Stateful):
         self.window.load[position] = value
         if flag is not None:
             self.window.flags[position] = flag
-        self._include(value)
+        if not self.window.flags[position]:
+            self._include(value)
 
     def revise_weather(self, step: int, changed: Mapping[str, int]) -> None:
         position = self.position(step)
@@ -257,6 +309,8 @@ class Series(Stateful):
             self.low = value
         if value > self.high:
             self.high = value
+        if not self._bounds.item(0) <= value <= self._bounds.item(1):
+            self._bounds[:] = -math.inf, math.inf
 
     def _before_revising(self, position: int) -> None:
         window = self.window
@@ -274,3 +328,14 @@ class Series(Stateful):
         if value is not None:
             self._aside_steps = np.insert(self._aside_steps, replaced.start, step)
             self._aside_values = np.insert(self._aside_values, replaced.start, value)
+
+
+def _cap(values: Singles, per_day: int) -> float:
+    """Their highest, if they pile up there; or else infinity. Any other load thins out towards its peak."""
+    high = float(values.max())
+    near = _PILE * (high - float(values.min()))
+    if not near:
+        return high
+    touching, below = (np.count_nonzero(values > high - reach) for reach in (near, 6 * near))
+    is_piled = 24 * touching >= _TOUCHING_HOURS * per_day and touching > below - touching
+    return high + near / 4 if is_piled and len(set(np.flatnonzero(values > high - near) // per_day)) > 3 else math.inf

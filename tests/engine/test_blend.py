@@ -47,16 +47,16 @@ def test_weights_run_smoothly_from_one_anchor_to_the_next():
         due[:-1, 0] *= 0.1
         due[-1, 1] *= 0.1
         due[:, 2] = due[:, :2].mean(axis=1)
-        blend.learn(Entries(due[:, :2].copy(), due[:, 2].copy(), due[:, :0].copy()), 0.0, 168)
+        blend.learn(Entries(due[:, :2].copy(), due[:, 2].copy(), due[:, :0].copy()), 0.0, 168, np.inf)
     out = np.empty(168, np.float32)
-    blend.combine(np.array([np.zeros(169), np.ones(169)], np.float32), out)
+    blend.combine(np.array([np.zeros(169), np.ones(169)], np.float32), 0, out)
     np.testing.assert_allclose(out, np.interp(np.arange(1, 169), [24, 168], [0, 1]), atol=1e-5)
 
 
 def test_members_join_as_they_can_and_the_weights_are_published():
     meter, feed = Meter("m", MeterSettings()), readings(45)
     young = published(fed(feed[:48], meter))
-    assert (young["status"], young["weights"]["24h"]["naive"]) == ("warming", 1)
+    assert (young["status"], young["weights"]["24h"]["shared"]) == ("warming", pytest.approx(1, abs=0.05))
     grown = published(fed(feed[48:], meter))
     assert grown["status"] == "ok"
     assert np.isfinite(meter.errors().values[:, :, 1]).all()

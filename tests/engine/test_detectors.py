@@ -57,7 +57,7 @@ def test_a_spike_misses_by_three_tenths_of_the_swing_over_the_sensitivity(sensit
 def test_a_run_of_spikes_lasts_until_the_miss_has_halved_and_the_forecast_follows_it():
     bench = Bench(spike=1)
     assert bench.flags(np.add(DAY[:3], [30, 20, 11])) == "sp sp sp"
-    assert bench.forecast[0] == pytest.approx(DAY[3] + 11 * np.exp(-1 / 9))
+    assert bench.forecast[0] == pytest.approx(DAY[3] + 11 * np.exp(-((1 / 5) ** 2)))
     assert bench.flags(DAY[3:5] + 5) == "- -"
 
 

@@ -49,8 +49,8 @@ def test_faster_telemetry_is_averaged(spacing, interval):
     stamps = START + np.arange(0, 2 * DAY, spacing)
     values = np.random.default_rng(0).uniform(90, 110, len(stamps))
     meter = fed(map(Reading, ["m"] * len(stamps), stamps.tolist(), values.tolist()), interval=interval)
-    starts = stamps // meter.interval * meter.interval
-    assert loads(meter) == pytest.approx({start: values[starts == start].mean() for start in set(starts.tolist())})
+    means = np.repeat(values, spacing // 60).reshape(-1, meter.interval // 60).mean(axis=1)
+    assert loads(meter) == pytest.approx(dict(zip(range(START, START + 2 * DAY, meter.interval), means, strict=True)))
 
 
 def test_a_late_or_repeated_sample_of_faster_telemetry_counts_once():
@@ -174,7 +174,7 @@ def test_any_feed_gives_a_finite_forecast_and_a_snapshot_that_continues_identica
     twin = fed(feed[len(feed) // 2 :], Meter.restore(meter.snapshot()))
     fed(feed[len(feed) // 2 :], meter)
     assert twin.snapshot() == meter.snapshot()
-    if meter.origin is not None:
+    if meter.origin is not None and meter.status != "sparse":
         document = published(meter)
         low, high = (np.array(band, float) for band in document["quantiles"].values())
         assert (low <= np.array(document["forecast"], float)).all()

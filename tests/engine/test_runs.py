@@ -6,7 +6,7 @@ import pytest
 
 from stream_stlf import Model
 from stream_stlf.core.codec import decode
-from stream_stlf.core.messages import Arrival
+from stream_stlf.core.messages import Arrival, Reading
 from stream_stlf.engine.offline import Fleet
 from stream_stlf.settings.meter import FleetSettings, MeterSettings
 from stream_stlf.settings.simulation import METER_FAULTS, FaultSettings, GridSettings
@@ -53,3 +53,17 @@ def test_a_setting_that_only_changes_what_is_published_leaves_the_pipeline_alone
     assert meter.reconfigure(rated.settings)
     assert meter.pipeline is pipeline
     assert published(meter) == published(rated)
+
+
+@pytest.mark.parametrize(("per_day", "point"), [(24, "median"), (48, "mean"), (96, "median")])
+def test_reading_a_forecast_changes_nothing(per_day, point):
+    """The whole week is worked out only on demand. What was issued must be part of it all the same."""
+    feed = list(readings(6, per_day))
+    del feed[4 * per_day : 4 * per_day + 5]
+    feed[-9] = Reading("m", feed[-9].stamp, 1e6)
+    settings = {"models": ("naive", "shared"), "point": point, "leads": ("2h", "45h")}
+    read = None
+    for reading in feed:
+        read = fed([reading], read, **settings)
+        read.forecast_json()
+    assert read.snapshot() == fed(feed, **settings).snapshot()

@@ -65,7 +65,7 @@ def test_forecasts_are_scored_as_they_were_published():
 def test_undefined_measures_are_null():
     meter = run_history(with_load(history(3), np.zeros(72)), MeterSettings(models=("naive",)))
     errors = orjson.loads(meter.errors_json())["errors"]
-    undefined = dict.fromkeys(["mape", "wape", "max_ape", "peak_mape", "r"])
+    undefined = dict.fromkeys(["mape", "wape", "max_ape", "peak_mape", "r", "bias"])
     assert errors["naive"]["1h"] == {"count": 71, "mae": 0, "rmse": 0} | undefined
     assert errors["blend"]["168h"] == {"count": 0} | dict.fromkeys(["mae", "rmse", "coverage", "pinball"]) | undefined
 

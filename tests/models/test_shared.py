@@ -61,8 +61,8 @@ def test_the_compiled_network_is_the_one_that_is_trained():
     np.testing.assert_allclose(out, described.bases[:, None] + described.unit * expected, rtol=1e-4)
 
 
-def test_in_a_meters_second_week_it_beats_the_other_members():
-    source, since = history(16), START + 8 * DAY
+def test_in_a_meters_first_days_it_beats_the_other_members():
+    source, since = history(9), START + 2 * DAY
     shared, others = (wape(issued(source, weather="perfect", **each), since)[1] for each in (LIGHT, {}))
     assert shared < 0.8 * others
 

@@ -18,6 +18,9 @@ DETECTORS: dict[str, type[Detector]] = {"dropout": Dropout, "stuck": Stuck, "spi
 """By the name of their setting, which is also their stored name. The first that suspects a reading flags it."""
 
 
+_REFUSING_HOURS = 3
+
+
 class Cleaner(Stateful):
     """Judges each reading against what was expected of it, by limits that come from the meter's own past."""
 
@@ -38,13 +41,29 @@ class Cleaner(Stateful):
         stuck = self._detectors.get("stuck")
         return isinstance(stuck, Stuck) and stuck.dead
 
+    @property
+    def is_stuck(self) -> bool:
+        return self._run.held
+
+    @property
+    def is_bridging(self) -> bool:
+        """Whether the origin's reading was not accepted."""
+        return self._run.blind > 0
+
+    @property
+    def is_refusing(self) -> bool:
+        """Whether all readings have been flagged for a day, or for hours if they are nothing like the meter's."""
+        series, run = self._series, self._run
+        hours = _REFUSING_HOURS if abs(run.last_miss) > series.high - series.low else 24
+        return 24 * run.length >= hours * series.clock.per_day and not self.dead
+
     def judge(self, step: int, load: float, event: str | None = None) -> Case:
         """The verdict on the reading of the step after the origin. In the operator's `event`, nothing is suspect."""
         level, run = self._series.level, self._run
         value, was_blind = level.value(load), run.blind
         expected = self._bridge.value(step) if step > self._series.first_step else value
         case = Case(value, expected, -level.offset / level.gain, value - expected)
-        if event:
+        if event == IGNORE or (event and not self._norms.is_absurd(value)):
             return self._judge_in(event, case)
         if run.length:
             run.meet(case.miss)
@@ -112,11 +131,7 @@ class Cleaner(Stateful):
         return typical
 
     def review_level(self, day_ahead: DayAhead) -> float | None:
-        """Once a day. Returns the gain if the unit has changed, or a change of level is undone."""
-        if gain := self._level.review_size():
-            self._accept_run()
-            self._run.end()
-            return self._changed(gain)
+        """Once a day. Returns the gain if a change of level is undone."""
         return self._changed(self._level.review_day(day_ahead, self.settled_since))
 
     def close_day(self) -> None:

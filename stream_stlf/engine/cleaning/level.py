@@ -1,6 +1,5 @@
-"""Changes of level: a day of flagged readings that keep the meter's shape, or readings of quite another size."""
+"""Changes of level: a day of flagged readings that keep the meter's shape."""
 
-import math
 from collections.abc import Callable
 from enum import StrEnum
 
@@ -9,7 +8,6 @@ import numpy as np
 from stream_stlf.core.arrays import Doubles, Integers, Singles
 from stream_stlf.core.state import Stateful, stored
 from stream_stlf.engine.cleaning.detector import Evidence
-from stream_stlf.models.window import Flag
 
 _MISFIT = 0.5
 """A gain or an offset must leave less than this share of the run's error."""
@@ -19,12 +17,8 @@ _GAIN_PREFERRED, _MAX_GAIN = 1.2, 1e6
 """Loads more often scale than shift, so a gain wins even with so many times the offset's error."""
 _UNDONE_AFTER_DAYS, _PROVISIONAL_DAYS, _WAY_BACK = 2, 9, 0.65
 """Between these ages, a change is undone if the load has gone this share of the way back."""
-_OTHER_UNIT, _UNIT_STEP, _UNIT_TOLERANCE = 30.0, 1000.0, 4.0
-"""Half a day that is so many times a usual day, or as small a part of one, is in another unit, such as kW for W, if the
-gain is a power of the step to within the tolerance."""
-_ALIVE = 0.02
-"""Those readings must span this share of their size, or the meter may only be stuck."""
-_USUAL_DAYS, _SEARCHED_DAYS = 14, 2
+_MODEST_GAIN, _MODEST_WIDTHS = 4.0, 3.0
+"""A change is modest if it is within this factor, or for a load that changes sign, so many widths of the range."""
 
 DayAhead = Callable[[Integers], Singles]
 """The blend as it was issued a day before each of some steps of the last week."""
@@ -44,68 +38,35 @@ class LevelChange(Stateful):
 
     def __init__(self, evidence: Evidence, sensitivity: float) -> None:
         self._series, self._run, self._misfit = evidence.series, evidence.run, _MISFIT * sensitivity
-        self._norms, self.standing = evidence.norms, Standing.SETTLED
+        self.standing = Standing.SETTLED
 
     def review_run(self) -> tuple[bool, float | None]:
         """After a day of flagged readings: whether they are now accepted, and the gain if they are a new level.
 
-        A run without the meter's shape is accepted as it is, unless the meter is stuck.
+        Without the meter's shape, a modest run is accepted as it is. Any other stays flagged: see `Disagreement`.
         """
         series = self._series
-        if gain := self.review_size():
-            return True, gain
         if not (steps := [step for step in series.newest_aside(self._run.length) if step > series.level.since]):
             return False, None
         read = np.array([series.value(step) for step in steps], np.float64)
         positions = [series.position(step) for step in steps]
-        if (series.window.flags[positions] == Flag.DROPOUT).all() and not self._norms.young:
-            return False, None  # Zero is no level. `Stuck` says whether it lasts.
         bridged = series.window.load[positions].astype(np.float64)
         gain, offset = _gain_or_offset(read, bridged, must_scale=self._run.held)
         misfit = np.abs(read - gain * bridged - offset).mean()
+        size, change = np.abs(read).mean() / max(np.abs(bridged).mean(), 1e-30), np.abs(read - bridged).mean()
+        is_modest = size > 1 / _MODEST_GAIN and (
+            size < _MODEST_GAIN or change < _MODEST_WIDTHS * (series.high - series.low)
+        )
         # A meter that now reports in a much larger unit looks stuck, but still has its shape.
-        if self._run.held and not misfit < self._misfit * np.abs(read - read.mean()).mean():
+        if (self._run.held or not is_modest) and not misfit < self._misfit * np.abs(read - read.mean()).mean():
             return False, None
-        if not misfit < self._misfit * np.abs(read - bridged).mean():
+        if not misfit < self._misfit * change:
             self._accept(steps[0])
             return True, None
         series.change_level(steps[0], gain, offset)
         self._accept(steps[0])
         self.standing = Standing.PROVISIONAL
         return True, gain
-
-    def review_size(self) -> float | None:
-        """For meters too rough to show a shape, such as homes. Returns the gain if the readings are in a new unit."""
-        series, window, day = self._series, self._series.window, self._series.clock.per_day
-        days = min(window.age // day - _SEARCHED_DAYS, _USUAL_DAYS)
-        if days < 3 or not self._misfit or series.level.offset:
-            return None
-        end, newest = window.now + 1 - _SEARCHED_DAYS * day, slice(window.now + 1 - day // 2, window.now + 1)
-        if series.high < _OTHER_UNIT * series.low and not window.flags[newest].any():
-            return None
-        usual = float(np.sort(np.abs(window.load[end - days * day : end]).reshape(days, day).mean(axis=1))[days // 2])
-        size = float(np.abs(window.load[newest]).mean())
-        if not usual or (usual / _OTHER_UNIT < size < usual * _OTHER_UNIT and not window.flags[newest].any()):
-            return None
-        steps = np.arange(max(series.step + 1 - _SEARCHED_DAYS * day, series.level.since + 1), series.step + 1)
-        sizes = np.abs(np.array([series.value(step) for step in steps.tolist()], np.float64)) / usual
-        recent = sizes[-day // 2 :][sizes[-day // 2 :] > 0.0]
-        if len(recent) < day // 4 or (recent.max() > 1 / _OTHER_UNIT and np.median(recent) < _OTHER_UNIT):
-            return None
-        # The change is where the most readings after it are nearer to the new size than to the old.
-        nearer = np.nan_to_num(
-            np.sign(np.log(np.where(sizes, sizes, np.nan) ** 2 / recent.mean()) * np.log(recent.mean()))
-        )
-        start = int(np.argmax(np.cumsum(nearer[::-1])[::-1]))
-        gain = float(np.nanmean(sizes[start:]))
-        unit = _UNIT_STEP ** round(math.log(gain, _UNIT_STEP))
-        is_unit = 1 / _UNIT_TOLERANCE < gain / unit < _UNIT_TOLERANCE and 1 / _MAX_GAIN <= unit <= _MAX_GAIN
-        if unit == 1.0 or not is_unit or np.ptp(np.nanquantile(sizes[start:], (0.1, 0.9))) < _ALIVE * gain:
-            return None
-        series.change_level(int(steps[start]), unit, 0.0)
-        self._accept(int(steps[start]))
-        self.standing = Standing.SETTLED
-        return float(unit)
 
     def review_day(self, day_ahead: DayAhead, changed_at: int) -> float | None:
         """Undo the change made at that step if the load has crept back, as after a festival. Returns the gain if so.

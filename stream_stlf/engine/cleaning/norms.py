@@ -91,9 +91,14 @@ class Norms(Stateful):
         """A size far beyond any that the meter has read."""
         return _GROSS * max(abs(self._series.low), abs(self._series.high))
 
+    def is_absurd(self, value: float) -> bool:
+        """Whether no habit and no event can excuse it."""
+        return abs(value) > _SENTINEL / _GROSS * self.gross > 0.0
+
     def learn(self, miss: float) -> None:
-        self.usual_miss += (abs(miss) - self.usual_miss) / (_USUAL_MISS_DAYS * self._window.per_day)
-        self.largest_miss = max(self.largest_miss, abs(miss))
+        miss = min(abs(miss), 2 * (self._series.high - self._series.low) if self.swing else np.inf)
+        self.usual_miss += (miss - self.usual_miss) / (_USUAL_MISS_DAYS * self._window.per_day)
+        self.largest_miss = max(self.largest_miss, miss)
 
     def count_surge(self) -> None:
         """A gross spike has lasted."""
@@ -101,7 +106,7 @@ class Norms(Stateful):
 
     def excuses(self, value: float, flag: Flag, run: Run) -> bool:
         """Whether this meter has done the like so often that it must be real."""
-        if abs(value) > _SENTINEL / _GROSS * self.gross:
+        if self.is_absurd(value):
             return False
         often = self._surges > HABIT or (self.idles and (flag == Flag.DROPOUT or value < self._series.low))
         return (often and run.length >= 2) or self.recurs()

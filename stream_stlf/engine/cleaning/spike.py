@@ -21,7 +21,7 @@ _LENIENCY_FADING, _MAX_LENIENCY = 0.98, 20.0
 """Each run of spikes widens the limit, by its length, and the limit narrows again over months."""
 _MODEST_RANGES, _BELIEVED_HOURS = 3.0, 3
 """A run looks like a real event, such as a switched feeder, if it is within so many ranges, or has lasted so long."""
-_PERSISTS_HOURS, _PERSISTS_LENGTHS = 4, 3.0
+_PERSISTS_HOURS, _PERSISTS_LENGTHS = 5, 1.5
 """Such an event is expected to fade over these hours, or over so many times its length if that is longer."""
 _FIRST_DAY_TIMES = 20.0
 """A spike in the first day is so many times the size that two thirds of its readings stay within."""
@@ -65,9 +65,8 @@ class Spike(Detector):
         run, series, hour = self.run, self.series, self.window.per_day // 24
         real = abs(run.last_miss) < _MODEST_RANGES * (series.high - series.low) or run.length > _BELIEVED_HOURS * hour
         if real and run.length > 1 and not run.held and self.window.flags[self.window.now] == self.flag:
-            fading = np.exp(
-                -np.arange(1, len(forecast) + 1) / max(_PERSISTS_HOURS * hour, _PERSISTS_LENGTHS * run.length)
-            )
+            lasts = max(_PERSISTS_HOURS * hour, _PERSISTS_LENGTHS * run.length)
+            fading = np.exp(-((np.arange(1, len(forecast) + 1) / lasts) ** 2))
             forecast += (series.level.gain * run.last_miss * fading).astype(np.float32)
             np.maximum(forecast, series.floor, out=forecast)
 

@@ -61,7 +61,7 @@ class Limits(Stateful):
         if self._issued_at.item(place) == step - clock.per_day and flag not in (*SILENT, Flag.IGNORED):
             forecast, spread = self._issued[place].tolist()
             self._errors[slot, day % _DAYS] = round(min(max((load - forecast) / spread, -_LARGEST), _LARGEST) / _UNIT)
-        self._issued[place] = self._ensemble.forecast[clock.per_day - 1], self._spreads()[clock.per_day - 1]
+        self._issued[place] = self._ensemble.draft[clock.per_day - 1], self._spreads()[clock.per_day - 1]
         self._issued_at[place] = step
 
     def at(self, leads: Integers) -> dict[str, Singles]:
@@ -91,7 +91,7 @@ class Limits(Stateful):
 
     def _spreads(self) -> Singles:
         """Never zero, as they would be for a load that is constant."""
-        spreads = self._ensemble.quantiles.spreads(len(self._ensemble.forecast), self._series.window.index)
+        spreads = self._ensemble.quantiles.spreads(len(self._ensemble.draft), self._series.window.index)
         return np.maximum(spreads, np.float32(1e-20))
 
     def _ranked(self) -> Shorts:
@@ -117,6 +117,8 @@ class Limits(Stateful):
             distance = np.clip(sign * spreads, -2 * _LARGEST, 2 * _LARGEST)
             if rating < series.floor or (rating == series.floor and side == "p_under"):  # No load is under the floor.
                 distance[:] = -sign * 2 * _LARGEST
+            if rating > series.ceiling or (rating == series.ceiling and side == "p_over"):
+                distance[:] = sign * 2 * _LARGEST
             margins[side] = errors[slots] * np.float32(sign * _UNIT) - distance.astype(np.float32)[:, None]
         return margins
 

@@ -82,6 +82,10 @@ class Schedule(Stateful):
             if 0 <= at < len(frozen.actual) and not rest:
                 frozen.actual[at], self._measures = load, None
 
+    def drop_after(self, day: int) -> None:
+        """The later days were a wrong clock's."""
+        self.days, self._measures = {number: frozen for number, frozen in self.days.items() if number <= day}, None
+
     def scored(self, table: ErrorTable) -> ErrorTable:
         """The table with one more lead, `DAY_AHEAD`, at which only the blend has forecasts."""
         if self._measures is None:

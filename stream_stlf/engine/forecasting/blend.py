@@ -16,8 +16,11 @@ REGRET, ENERGY, EXCESS, COUNT = range(4)
 _FAVOURITES = ("regression", "arima")
 _MEMORY_DAYS, _SCALE_DAYS = 120.0, 10.0
 _HEAD_START = 1.5
-_JOINT, _SQUARED, _DAYS = range(3)
-"""For the share: fading sums of d·e and d², where d is own − shared and e is load − shared, and of the days."""
+_JOINT, _SQUARED, _DAYS, _OWN_MISS, _SHARED_MISS, _MIXING = range(6)
+"""For the share: fading sums of d·e and d², where d is own − shared and e is load − shared, and of the days.
+Then the two sides' recent errors."""
+_RECENT_DAYS, _TOLERATED = 2.0, 1.1
+"""The memory of those. An own blend that is lately worse by more than this factor loses its share fast."""
 _FIRST_SHARE_DAYS, _HALF_SHARE_DAYS, _MATURE_SHARE, _EVIDENCE_DAYS = 7.0, 30.0, 0.7, 30.0
 """The curve begins at the first of these, and is halfway to its end so much later. Then the days that weigh as much."""
 
@@ -47,12 +50,12 @@ class Blend(Stateful):
         self.weights, self._own = (np.zeros((len(self.anchors), len(members)), np.float32) for _ in range(2))
         """Of all members, and within the meter's own blend."""
         self._shared = members.index(SHARED) if SHARED in members else -1
-        self._mixing = np.zeros((len(self.anchors), 3))
+        self._mixing = np.zeros((len(self.anchors), _MIXING))
 
-    def learn(self, due: Entries, load: float, longest: int) -> None:
-        """From the leads up to `longest`."""
-        _learn(due, load, longest, self.anchors, self._per_day, self._shared, self._own, self._scales, self._records,
-               self._mixing)  # fmt: skip
+    def learn(self, due: Entries, load: float, longest: int, worst: float) -> None:
+        """From the leads up to `longest`. No error counts for more than the `worst`."""
+        _learn(due, load, longest, worst, self.anchors, self._per_day, self._shared, self._own, self._scales,
+               self._records, self._mixing)  # fmt: skip
 
     def combine(self, members: Singles, age: int, out: Singles) -> bool:
         """Fill `out` from the members' rows, for a meter that is so many steps old. False if all of them sleep."""
@@ -74,7 +77,7 @@ class Blend(Stateful):
 
 @entry
 def _learn(
-    due: Entries, load: float, longest: int, anchors: Integers, per_day: int, shared: int, own: Singles,
+    due: Entries, load: float, longest: int, worst: float, anchors: Integers, per_day: int, shared: int, own: Singles,
     scales: Doubles, records: Doubles, mixing: Doubles,
 ) -> None:  # fmt: skip
     members = records.shape[1]
@@ -87,7 +90,7 @@ def _learn(
         count = 0.0
         for m in range(members):
             count = max(count, records[a, m, COUNT])
-        scales[a] += (error - scales[a]) / min(count + 1.0, _SCALE_DAYS * per_day)
+        scales[a] += (min(error, worst) - scales[a]) / min(count + 1.0, _SCALE_DAYS * per_day)
         for m in range(members):
             if scales[a] > 1e-30 and not np.isnan(due.members[a, m]):
                 # The caps matter only after days without any error, when the scale has shrunk to nothing.
@@ -116,6 +119,8 @@ def _learn_share(difference: float, miss: float, keep: float, per_day: int, sums
     weight = 1.0 / max(abs(miss - difference / 2), 0.5, abs(difference) / 4) / max(1.0, abs(difference) / 8)
     for k, value in enumerate((weight * difference * miss, weight * difference * difference, 1.0 / per_day)):
         sums[k] = keep * sums[k] + value
+    for k, error in ((_OWN_MISS, miss - difference), (_SHARED_MISS, miss)):
+        sums[k] += (min(abs(error), 20.0) - sums[k]) / (_RECENT_DAYS * per_day)
 
 
 @inlined
@@ -125,7 +130,8 @@ def _share(days: float, sums: Doubles) -> float:
     expected = _MATURE_SHARE * grown / (grown + _HALF_SHARE_DAYS)
     found = min(max(sums[_JOINT] / sums[_SQUARED], 0.0), 1.0) if sums[_SQUARED] > 0.0 else expected
     evidence: float = sums[_DAYS] / (sums[_DAYS] + _EVIDENCE_DAYS)
-    return expected + evidence * (found - expected)
+    lately: float = min(_TOLERATED * sums[_SHARED_MISS] / sums[_OWN_MISS], 1.0) if sums[_OWN_MISS] > 0.0 else 1.0
+    return (expected + evidence * (found - expected)) * lately**4
 
 
 @inlined

@@ -10,12 +10,21 @@ from stream_stlf.engine.forecasting.members import Members
 from stream_stlf.engine.forecasting.quantiles import Quantiles
 from stream_stlf.engine.forecasting.shape import MEAN_WEIGHTS, Shape
 from stream_stlf.engine.series import Series
+from stream_stlf.models.shared.network import MEDIAN
 from stream_stlf.models.window import SILENT, Flag
+from stream_stlf.numeric.kernels import entry
 from stream_stlf.settings.meter import MeterSettings
+
+_WORST_MISS = 2.0
+"""In widths of the meter's range: the most that any error counts for in what is learned."""
 
 
 class Ensemble(Stateful):
-    """`forecast` has the loads of the week after the origin. `leads` are the scored ones, in steps."""
+    """`forecast` has the loads of the week after the origin. `leads` are the scored ones, in steps.
+
+    Learning needs only the leads that are `issued`. So a refresh makes a `draft`, which is right at those, and the rest
+    is filled in when somebody reads it.
+    """
 
     _fixed = stored(
         members="members", blend="blend", quantiles="quantiles", shape="_shape", issued="issued", forecast="forecast"
@@ -26,50 +35,97 @@ class Ensemble(Stateful):
         self.blend, self.quantiles = Blend(per_day, members.names), Quantiles(per_day, settings.quantiles)
         self._shape, self._aims_at_mean = Shape(per_day, self.quantiles.levels), settings.point == "mean"
         self.issued = Issued(per_day, leads, len(members.names), len(settings.quantiles))
-        self.forecast = np.zeros(series.clock.horizon, np.float32)
+        self.draft = np.zeros(series.clock.horizon, np.float32)
+        self._rows: Singles | None = None
+        """The members' values, until the draft has been completed."""
+
+    @property
+    def forecast(self) -> Singles:
+        self.complete()
+        return self.draft
 
     def learn_errors(self, load: float, flag: Flag, index: int, longest: int) -> None:
         """Learn from the forecasts that are due, at the leads up to `longest`. A spike only counts against coverage."""
         due, is_shaped = self.issued.due, self.members.is_shaped
-        self.blend.learn(due, load, longest)
+        self.blend.learn(due, load, longest, worst := _WORST_MISS * self._series.width or np.inf)
         if flag not in (*SILENT, Flag.IGNORED):
-            self.quantiles.learn(due, load, index, longest, not is_shaped)
+            self.quantiles.learn(due, load, index, longest, worst, not is_shaped)
             if is_shaped:
                 self._shape.learn(due, load)
             if self._aims_at_mean:
                 self.quantiles.learn_bias(due, load)
 
-    def refresh(self) -> Singles:
+    def refresh(self, whole: bool) -> Singles:
         """Forecast from the origin with all that is now known. Returns the members' loads, a row for each."""
         series = self._series
-        rows = series.as_loads(self.members.forecast(series.window, series.low, series.high))
-        self.forecast = np.empty(len(self.forecast), np.float32)
-        if not self.blend.combine(rows, series.window.age, self.forecast):
-            self.forecast = series.last_season()
+        leads = None if whole or series.nears_clock_change else self.issued.leads
+        rows = self.members.forecast(series.window, series.low, series.high, leads)
+        self.draft, self._rows = (
+            np.empty(len(self.draft), np.float32),
+            rows if leads and self.members.is_shaped else None,
+        )
+        return self._combine(rows)
+
+    def complete(self) -> None:
+        """Fill in the draft, in place. That must be done before the origin moves on, if at all."""
+        if (rows := self._rows) is not None:
+            series, self._rows = self._series, None
+            self.members.complete(series.window, series.low, series.high, rows)
+            self._combine(rows)
+
+    def _combine(self, rows: Singles) -> Singles:
+        series, rows = self._series, self._series.as_loads(rows)
+        if not self.blend.combine(rows, series.window.age, self.draft):
+            self.draft[:] = series.last_season()
         if self._aims_at_mean:
-            self.forecast = np.maximum(self.forecast + self._above_median(self.gaps()), np.float32(series.floor))
+            self.draft += self._above_median(self._draft_gaps())
+        _clip(self.draft, series.floor, series.ceiling)
         return rows
 
     def gaps(self) -> Singles | None:
         """If `shared` is serving: how far the blend's quantiles are from its median [one of `LEVELS`, lead]."""
-        if (gaps := self.members.gaps(self._series.window)) is not None:
-            gaps = self._series.on_steps(gaps)[:, : len(self.forecast)] * np.float32(self._series.level.gain)
-            self._shape.stretch(gaps)
+        self.complete()
+        return self._draft_gaps()
+
+    def _draft_gaps(self) -> Singles | None:
+        if not self.members.is_shaped:
+            return None
+        series, shared = self._series, self.members.shared
+        if shared.gaps is None:  # It has just been restored.
+            shared.forecast(series.window, np.empty(series.window.horizon, np.float32))
+        assert shared.gaps is not None
+        gaps = series.on_steps(shared.gaps)[:, : len(self.draft)] * np.float32(series.level.gain)
+        self._shape.stretch(gaps)
         return gaps
 
     def median(self, gaps: Singles | None) -> Singles:
-        return self.forecast - self._above_median(gaps) if self._aims_at_mean else self.forecast
+        return self.draft - self._above_median(gaps) if self._aims_at_mean else self.draft
 
     def issue(self, members: Singles) -> None:
         """Keep the present forecast, to be scored."""
-        self.issued.issue(self._series.step, members, self.forecast, self.bands())
+        self.issued.issue(self._series.step, members, self.draft, self._bands(self._draft_gaps()))
 
     def bands(self) -> Singles:
         """The quantiles of `forecast`: a row for each level, rising."""
-        floor, gaps = min(self._series.floor, self.forecast.item(0)), self.gaps()
+        return self._bands(self.gaps())
+
+    def _bands(self, gaps: Singles | None) -> Singles:
         if gaps is None:
-            return self.quantiles.bands(self.forecast, self._series.window.index, floor)
-        return self._shape.bands(self.median(gaps), gaps, floor)
+            bands = self.quantiles.bands(self.draft, self._series.window.index)
+        else:
+            bands = self._shape.bands(self.median(gaps), gaps)
+        _hold(bands, self.draft, *self._series.plausible)
+        return bands
+
+    def expected_miss(self) -> float:
+        """The mean error that it expects over the next day."""
+        series, day = self._series, self._series.clock.per_day
+        if not (self.members.is_shaped and self.members.shared.forecast(series.window, np.empty(day, np.float32))):
+            return float(self.quantiles.spreads(len(self.draft), series.window.index)[:day].mean())
+        gaps = self.members.shared.gaps
+        assert gaps is not None
+        # The narrower side counts, as a load that is mostly at rest rightly has a long tail on the other.
+        return series.level.gain * float(np.minimum(gaps[MEDIAN + 2], -gaps[MEDIAN - 2]).mean())
 
     def rescale(self, gain: float) -> None:
         """Loads are now so many times as large."""
@@ -94,5 +150,19 @@ class Ensemble(Stateful):
 
     def _above_median(self, gaps: Singles | None) -> Singles:
         """The mean: what the distribution's skew adds, and what it has lately taken beyond that."""
-        bias = self.quantiles.spreads(len(self.forecast), self._series.window.index, self.quantiles.biases)
+        bias = self.quantiles.spreads(len(self.draft), self._series.window.index, self.quantiles.biases)
         return bias if gaps is None else bias + MEAN_WEIGHTS @ gaps
+
+
+@entry
+def _clip(forecast: Singles, floor: float, ceiling: float) -> None:
+    for t in range(len(forecast)):
+        forecast[t] = max(min(forecast[t], np.float32(ceiling)), np.float32(floor))
+
+
+@entry
+def _hold(bands: Singles, forecast: Singles, low: float, high: float) -> None:
+    """Keep the bands within these loads, unless the forecast itself is outside them."""
+    for band in bands:
+        for t in range(len(band)):
+            band[t] = min(max(band[t], min(np.float32(low), forecast[t])), max(np.float32(high), forecast[t]))

@@ -49,6 +49,7 @@ class Issued(Stateful):
 
     def __init__(self, per_day: int, scored: tuple[int, ...], members: int, quantiles: int) -> None:
         self._leads, self.scored_rows, self.shown_rows = _layout(per_day, scored)
+        self.leads = tuple(self._leads.tolist())
         self._pending, self.due = (
             Entries(*(np.full(shape, np.nan, np.float32) for shape in ((rows, members), (rows,), (rows, quantiles))))
             for rows in (self._leads.sum(), len(self._leads))

@@ -16,7 +16,7 @@ from stream_stlf.models.base import Model, Parameters, TrainedModel
 from stream_stlf.models.registry import SHARED, new_model
 from stream_stlf.models.shared.model import Shared
 from stream_stlf.models.window import Window
-from stream_stlf.numeric.kernels import entry
+from stream_stlf.numeric.kernels import entry, inlined
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.training.gate import MAX_EXCURSION
 
@@ -75,14 +75,9 @@ class Members(Stateful):
         """Whether `shared` is serving."""
         return self._shared >= 0 and self._standing.serving.item(self._shared)
 
-    def gaps(self, window: Window) -> Singles | None:
-        """If `shared` is serving, how far its quantiles are from its median."""
-        if not self.is_shaped:
-            return None
-        shared = cast(Shared, self.models[self._shared])
-        if shared.gaps is None:  # It has just been restored.
-            shared.forecast(window, np.empty(window.horizon, np.float32))
-        return shared.gaps
+    @property
+    def shared(self) -> Shared:
+        return cast(Shared, self.models[self._shared])
 
     def any_dropped(self) -> bool:
         return bool(self._standing.dropped.any())
@@ -107,17 +102,26 @@ class Members(Stateful):
             if name in promoted:
                 model.adopt(promoted[name], window)
 
-    def forecast(self, window: Window, low: float, high: float) -> Singles:
-        """A row for each member, kept near the range from `low` to `high`, and NaN for one that is not serving."""
+    def forecast(self, window: Window, low: float, high: float, leads: tuple[int, ...] | None) -> Singles:
+        """A row for each member, kept near the range from `low` to `high`, and NaN for one that is not serving.
+
+        If `leads` are given, the row of `shared` is right only at those, until `complete`.
+        """
         rows, serving = np.empty((len(self.models), window.horizon), np.float32), self._standing.serving
         for row, model in enumerate(self.models):
             try:
-                serving[row] = bool(model.forecast(window, rows[row]))
+                some = (leads,) if row == self._shared else ()
+                serving[row] = bool(model.forecast(window, rows[row], *some))
             except Exception:
                 self._break(row)
         if newly_dropped := _guard(rows, self._standing, low, high):
             self._events.add("member_dropped", newly_dropped)
         return rows
+
+    def complete(self, window: Window, low: float, high: float, rows: Singles) -> None:
+        """Fill in the row of `shared`, which is serving. Reading a forecast must change no member's standing."""
+        self.shared.forecast(window, rows[self._shared])
+        _keep_near(rows[self._shared], low, high)
 
     def rebuild(self, window: Window, names: Collection[str]) -> None:
         """Start these members afresh from the window. Trained ones keep their parameters."""
@@ -182,13 +186,9 @@ class Members(Stateful):
 
 @entry
 def _guard(rows: Singles, standing: Standing, low: float, high: float) -> int:
-    """Drop those of the serving that must not be, and return how many were not dropped before.
-
-    The others are clipped to one width from the range, and at zero if the range does not reach below it.
-    """
-    width = max(high - low, 0.1 * max(abs(low), abs(high)))
+    """Drop those of the serving that must not be, and return how many were not dropped before."""
+    width = _width(low, high)
     lowest, highest = np.float32(low - MAX_EXCURSION * width), np.float32(high + MAX_EXCURSION * width)
-    floor, ceiling = np.float32(max(low - width, 0.0) if low >= 0.0 else low - width), np.float32(high + width)
     (serving, dropped, broken), newly_dropped = standing, 0
     for m in range(len(rows)):
         row, inside, finite, ready = rows[m], np.int32(0), np.int32(0), serving[m] and not broken[m]
@@ -196,7 +196,7 @@ def _guard(rows: Singles, standing: Standing, low: float, high: float) -> int:
             for t in range(len(row)):
                 inside += np.int32((row[t] >= lowest) & (row[t] <= highest))
                 finite += np.int32(abs(row[t]) < np.float32(np.inf))
-                row[t] = min(max(row[t], floor), ceiling)
+            _keep_near(row, low, high)
             broken[m] = finite < len(row)
         serving[m] = inside == len(row)
         if not serving[m]:
@@ -205,3 +205,17 @@ def _guard(rows: Singles, standing: Standing, low: float, high: float) -> int:
         newly_dropped += is_dropped and not dropped[m]
         dropped[m] = is_dropped
     return newly_dropped
+
+
+@entry
+def _keep_near(row: Singles, low: float, high: float) -> None:
+    """Clip to one width from the range, and at zero if the range does not reach below it."""
+    width = _width(low, high)
+    floor, ceiling = np.float32(max(low - width, 0.0) if low >= 0.0 else low - width), np.float32(high + width)
+    for t in range(len(row)):
+        row[t] = min(max(row[t], floor), ceiling)
+
+
+@inlined
+def _width(low: float, high: float) -> float:
+    return max(high - low, 0.1 * max(abs(low), abs(high)), 1e-25)

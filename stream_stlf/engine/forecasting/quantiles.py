@@ -65,14 +65,14 @@ class Quantiles(Stateful):
         self._spreads.profiles[:] = _FIRST_SPREAD * abs(load)
         self._spreads.trackers[:] = 0.0, 1.0
 
-    def learn(self, due: Entries, load: float, index: int, longest: int, are_own: bool) -> None:
-        """The leads up to `longest` say how large errors are. Every miss counts against bands that `are_own`."""
-        _learn(due, load, index, longest, are_own, self._spreads)
+    def learn(self, due: Entries, load: float, index: int, longest: int, worst: float, are_own: bool) -> None:
+        """Leads up to `longest` say how large errors are, at `worst`. Bands that `are_own` follow every miss."""
+        _learn(due, load, index, longest, worst, are_own, self._spreads)
 
-    def bands(self, forecast: Singles, index: int, floor: float) -> Singles:
-        """A row for each level, rising, and none below `floor`. `index` is the origin's."""
+    def bands(self, forecast: Singles, index: int) -> Singles:
+        """A row for each level, rising. `index` is the origin's."""
         out = np.empty((len(self.levels), len(forecast)), np.float32)
-        _bands(forecast, index, floor, self._spreads, out)
+        _bands(forecast, index, self._spreads, out)
         return out
 
     def spreads(self, horizon: int, index: int, times: Doubles | None = None) -> Singles:
@@ -80,7 +80,7 @@ class Quantiles(Stateful):
         multiples = np.ones((len(self.biases), 1)) if times is None else times[:, None]
         unit = self._spreads._replace(levels=self.levels[:1], multiples=multiples)
         out = np.empty((1, horizon), np.float32)
-        _bands(np.zeros(horizon, np.float32), index, -np.inf, unit, out)
+        _bands(np.zeros(horizon, np.float32), index, unit, out)
         return out.ravel()
 
     def learn_bias(self, due: Entries, load: float) -> None:
@@ -100,7 +100,7 @@ class Quantiles(Stateful):
 
 
 @entry
-def _learn(due: Entries, load: float, index: int, longest: int, are_own: bool, spreads: Spreads) -> None:
+def _learn(due: Entries, load: float, index: int, longest: int, worst: float, are_own: bool, spreads: Spreads) -> None:
     anchors, levels, profiles, trackers, multiples, leanings = spreads
     per_day = profiles.shape[1]
     actual = np.float32(load)
@@ -112,7 +112,7 @@ def _learn(due: Entries, load: float, index: int, longest: int, are_own: bool, s
                     profiles[a, s] = _NEXT_ANCHOR * profiles[a - 1, s]
             continue
         if anchors[a] <= longest:
-            _track_spread(error, index % per_day, anchors[a], profiles[a], trackers[a])
+            _track_spread(min(error, worst), index % per_day, anchors[a], profiles[a], trackers[a])
         if are_own:
             _follow(actual, due.bands[a], anchors[a] / per_day, per_day, levels, leanings[a], multiples[a])
 
@@ -159,7 +159,7 @@ def _track_spread(error: float, slot: int, lead: int, profile: Singles, tracker:
 
 
 @entry
-def _bands(forecast: Singles, index: int, floor: float, spreads: Spreads, out: Singles) -> None:
+def _bands(forecast: Singles, index: int, spreads: Spreads, out: Singles) -> None:
     anchors, levels, profiles, trackers, multiples, _ = spreads
     per_day = profiles.shape[1]
     start = 0
@@ -180,8 +180,7 @@ def _bands(forecast: Singles, index: int, floor: float, spreads: Spreads, out: S
                     band[t] = centre[t] + (np.float32(1.0) - share) * lower * near[t] + share * upper * far[t]
             at = end
         start = stop
-    lowest = np.float32(floor)
-    for k in range(len(levels)):
-        band, below = out[k], out[max(k - 1, 0)]
+    for k in range(1, len(levels)):
+        band, below = out[k], out[k - 1]
         for t in range(len(band)):
-            band[t] = max(band[t], below[t], lowest)
+            band[t] = max(band[t], below[t])

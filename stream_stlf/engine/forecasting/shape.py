@@ -53,10 +53,10 @@ class Shape(Stateful):
         """Calibrate the gaps [one of `LEVELS`, lead], in place."""
         _stretch(self._anchors, self._stretches, gaps)
 
-    def bands(self, median: Singles, gaps: Singles, floor: float) -> Singles:
+    def bands(self, median: Singles, gaps: Singles) -> Singles:
         """A row for each published level."""
         out = np.empty((len(self._levels), len(median)), np.float32)
-        _bands(median, gaps, self._below, self._shares, floor, out)
+        _bands(median, gaps, self._below, self._shares, out)
         return out
 
 
@@ -94,8 +94,8 @@ def _stretch(anchors: Integers, stretches: Doubles, gaps: Singles) -> None:
 
 
 @entry
-def _bands(median: Singles, gaps: Singles, below: Integers, shares: Doubles, floor: float, out: Singles) -> None:
+def _bands(median: Singles, gaps: Singles, below: Integers, shares: Doubles, out: Singles) -> None:
     for k in range(len(out)):
         band, lower, upper, share = out[k], gaps[below[k]], gaps[below[k] + 1], np.float32(shares[k])
         for t in range(len(band)):
-            band[t] = max(median[t] + (lower[t] + share * (upper[t] - lower[t])), np.float32(floor))
+            band[t] = median[t] + (lower[t] + share * (upper[t] - lower[t]))

@@ -25,14 +25,14 @@ class Ordering:
     def jumps(self, stamp: int) -> bool:
         """One missing interval is let through, so that a meter that drops a reading now and then stays up to date."""
         pace = self._pace
-        return stamp - pace.newest > 2 * max(pace.interval * pace.span, min(pace.cadence, HOUR)) + JITTER
+        return stamp - pace.newest > 2 * max(pace.interval, pace.cadence) + JITTER
 
     def admit(self, reading: Reading) -> Iterator[Reading]:
         """The readings to use now, oldest first. Each must be used before the next is asked for."""
         stamp, other = reading.stamp, self.candidate
         if not self.jumps(stamp):
             yield from self._reach(reading)
-        elif other in self.held and 0 < abs(stamp - other) <= DAY and self._may_jump_to(stamp):
+        elif other in self.held and 0 < abs(stamp - other) <= DAY + HOUR and self._may_jump_to(stamp):
             # Two readings in a row agree that time has moved on at least to the earlier of them.
             self.held[stamp] = reading
             yield from self._reach(self.held[min(stamp, other)])

@@ -21,7 +21,7 @@ class Register:
 
     def __init__(self) -> None:
         self.totals: dict[int, Reading] = {}
-        self._stamps: list[int] = []
+        self.stamps: list[int] = []
 
     def rates(self, total: Reading) -> list[Reading]:
         """The loads that this total gives or changes, each at the start of its time. A reset gives NaN."""
@@ -29,12 +29,12 @@ class Register:
             return []
         if total.stamp not in self.totals:
             if len(self.totals) >= _KEPT:
-                self._stamps.remove(self.totals.pop(next(iter(self.totals))).stamp)
-            bisect.insort(self._stamps, total.stamp)
+                self.stamps.remove(self.totals.pop(next(iter(self.totals))).stamp)
+            bisect.insort(self.stamps, total.stamp)
         self.totals[total.stamp] = total
-        at = bisect.bisect_left(self._stamps, total.stamp)
+        at = bisect.bisect_left(self.stamps, total.stamp)
         first = max(at - NEIGHBOURS, 0)
-        near = [self.totals[stamp] for stamp in self._stamps[first : at + NEIGHBOURS]]
+        near = [self.totals[stamp] for stamp in self.stamps[first : at + NEIGHBOURS]]
         spans = zip(near, near[1:], rises(np.array([each.load for each in near])).tolist(), strict=False)
         return [
             Reading(start.meter, start.stamp, min(rise * (HOUR / span), MAX_LOAD), start.weather)
@@ -43,4 +43,4 @@ class Register:
         ]
 
     def hold(self, totals: dict[int, Reading]) -> None:
-        self.totals, self._stamps = totals, sorted(totals)
+        self.totals, self.stamps = totals, sorted(totals)

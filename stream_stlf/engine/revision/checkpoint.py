@@ -63,7 +63,7 @@ class Checkpoint(Stateful):
         if self.behind and not (self.expects_disorder and step - self.behind.series.step <= MAX_DAYS * day):
             self.behind, self._readings, self._promoted, self._revised = None, {}, {}, set()
         if self.expects_disorder and self.behind is None and step - series.step <= MAX_DAYS * day:
-            self.behind, self._replayed_at = self._copy(live), series.step
+            self.behind, self._replayed_at = self.copy(live), series.step
             self._allowance = max(self._allowance, _COPY_STEPS)
         if self._habit < 0.1:
             self._habit = 0.0
@@ -133,12 +133,12 @@ class Checkpoint(Stateful):
         Replay(behind, self._readings, self._promoted).run(self._replayed_at - self._overlap)
         self._readings = {step: each for step, each in self._readings.items() if step > behind.series.step}
         self._promoted = {step: each for step, each in self._promoted.items() if step > behind.series.step}
-        replay = self._copy(behind)
+        replay = self.copy(behind)
         Replay(replay, self._readings, self._promoted).run(origin)
         replay.succeed(live)
         return replay
 
-    def _copy(self, pipeline: Pipeline) -> Pipeline:
+    def copy(self, pipeline: Pipeline) -> Pipeline:
         """Training is the live pipeline's business."""
         copy = self._build(pipeline.grid)
         copy.restore(copied(pipeline.state()))

@@ -4,7 +4,7 @@ import math
 from collections import deque
 from collections.abc import Mapping
 
-from stream_stlf.core.messages import Weather
+from stream_stlf.core.messages import Weather, rows_of
 from stream_stlf.engine.pipeline import Pipeline
 from stream_stlf.models.base import Parameters
 
@@ -12,11 +12,20 @@ Loads = dict[int, tuple[float, Weather]]
 """Readings by their step."""
 
 
+def loads_of(pipeline: Pipeline, first: int = -1) -> Loads:
+    """What its window holds of the readings from the step `first` on."""
+    series = pipeline.series
+    kept = series.readings(max(first, series.step - len(series.window.load)))
+    weather = rows_of({name: values.tolist() for name, values in kept.weather.items()}, len(kept.loads))
+    return {kept.first + row: (load, weather[row]) for row, load in enumerate(kept.loads.tolist()) if load == load}
+
+
 class Replay:
     """Takes a `pipeline` through the readings after its origin, as if they had come once, in order and right.
 
     For late, corrected and shuffled readings it starts from a `Checkpoint`; for history that is sent after a meter has
-    gone live, from a new pipeline. `promoted` has the trained parameters that took effect on the way, by their step.
+    gone live, and to start again, from a new pipeline.
+    `promoted` has the trained parameters that took effect on the way, by their step.
     """
 
     def __init__(

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
-from stream_stlf.core.messages import MAX_STAMP, Reading, Weather, WeatherForecast, rows_of
+from stream_stlf.core.messages import MAX_STAMP, Reading, Weather, WeatherForecast
 from stream_stlf.core.state import State, Stateful, expect, stored
 from stream_stlf.engine.clock import Grid
 from stream_stlf.engine.decisions.schedule import Schedule
@@ -14,7 +14,8 @@ from stream_stlf.engine.outcome import Outcome
 from stream_stlf.engine.pipeline import Listener, Pipeline
 from stream_stlf.engine.revision.backfill import Backfill
 from stream_stlf.engine.revision.checkpoint import Checkpoint
-from stream_stlf.engine.revision.replay import Loads, Replay
+from stream_stlf.engine.revision.replay import Loads, Replay, loads_of
+from stream_stlf.engine.scoring.disagreement import TIMES_WORSE, Day, mean_miss
 from stream_stlf.engine.weather.sources import Sources
 from stream_stlf.settings.meter import INTERVALS, MeterSettings
 
@@ -22,7 +23,7 @@ from stream_stlf.settings.meter import INTERVALS, MeterSettings
 class Timeline(Stateful):
     """Takes one load for each step, in any order. `pipeline` is None until the intake has found the meter's grid."""
 
-    _fixed = stored(weather_forecasts="weather", backfill="backfill", schedule="schedule")
+    _fixed = stored(weather_forecasts="weather", backfill="backfill", schedule="schedule", parted_at="_parted_at")
 
     def __init__(self, meter: str, settings: MeterSettings, extra: Mapping[str, MemberFactory]) -> None:
         self._meter, self.weather = meter, Sources(settings)
@@ -32,14 +33,26 @@ class Timeline(Stateful):
         self.on_issue: Callable[[Timeline], None] | None = None
         """Told of each forecast from a new origin. A replay issues none."""
         self.checkpoint, self.backfill = Checkpoint(self._build), Backfill()
+        self.former: Pipeline | None = None
+        """What the meter was before it started again, or before its clock leapt. The feed may come back to it."""
         self.history: Loads = {}
         """Readings from before the first step, which have to be learned before another message is taken."""
         self._replay: Replay | None = None
+        self._parted_at = 0
         self.schedule = Schedule(settings.schedule) if settings.schedule else None
 
     def start(self, grid: Grid) -> Pipeline:
         """Begin afresh."""
         return self._begin(self._build(grid))
+
+    def succeed(self, old: "Timeline") -> None:
+        """Take over from a timeline with other settings, under which its window still holds."""
+        assert old.pipeline
+        self.start(old.pipeline.grid).inherit(old.pipeline)
+        self.backfill, self._parted_at = old.backfill, old._parted_at
+        if old.former:
+            self.former = self._build(old.former.grid)
+            self.former.inherit(old.former)
 
     def publish_with(self, settings: MeterSettings) -> None:
         """Take on settings that differ only in what is published."""
@@ -47,7 +60,7 @@ class Timeline(Stateful):
         was, self.schedule = self.schedule, Schedule(settings.schedule) if settings.schedule else None
         if was and self.schedule:
             self.schedule.restore(was.state())
-        for pipeline in filter(None, (self.pipeline, self.checkpoint.behind)):
+        for pipeline in filter(None, (self.pipeline, self.checkpoint.behind, self.former)):
             pipeline.watch_limits(settings, pipeline.limits)
 
     def take(self, step: int, load: float, weather: Weather) -> Outcome:
@@ -59,18 +72,84 @@ class Timeline(Stateful):
             return self._take_past(self.pipeline, step, load, weather)
         if self.backfill.readings and self.backfill.has_paused(self.pipeline.series):
             self.history |= self.backfill.take(self.pipeline.series)
-        if ahead > len(self.pipeline.series.window.load):  # The silence has outlasted the window.
-            self.start(self.pipeline.grid._replace(first_step=step)).wants_snapshot = True
+        if ahead > 1:
+            self._cross_gap(step)
         self.pipeline = pipeline = self.checkpoint.before_advance(self.pipeline, step, load)
         if self.schedule:
             self.schedule.before_advance(pipeline, step)
         outcome = pipeline.advance(step, load, weather)
         self.checkpoint.advanced(pipeline, ahead, load, weather)
+        if pipeline.reviewed:
+            self._review(pipeline, *pipeline.reviewed)
+        if self.former and step - self._parted_at > len(pipeline.series.window.load):
+            self.former = None
         if self.schedule:
-            self.schedule.advanced(pipeline)
+            self.schedule.advanced(self.pipeline)
         if self.on_issue:
             self.on_issue(self)
         return outcome
+
+    def _cross_gap(self, step: int) -> None:
+        """Before the reading of `step`: keep a way back from a leap, and start afresh if it outlasts the window."""
+        assert self.pipeline
+        if self.former and self.former.series.step > self.pipeline.series.step:
+            known = loads_of(self.former, self.pipeline.series.step + 1)
+            if known := {each: reading for each, reading in known.items() if each < step}:
+                self.former = None  # It was no wrong clock after all: late readings have filled the time before it.
+            for each, reading in known.items():
+                self.take(each, *reading)
+        live = self.pipeline
+        if (ahead := step - live.series.step) > live.clock.horizon and live.series.window.age:
+            is_over = ahead > len(live.series.window.load)
+            self.former, self._parted_at = live if is_over else self.checkpoint.copy(live), step
+            if is_over:
+                self.start(live.grid._replace(first_step=step)).wants_snapshot = True
+
+    def lived_since_leap(self, step: int) -> int | None:
+        """If the step lies in a silence of over a week that the meter has crossed, how many steps ago that ended."""
+        live, former = self.pipeline, self.former
+        if live and former and former.series.step < step < self._parted_at - live.clock.horizon // 2:
+            return live.series.step - self._parted_at
+        return None
+
+    def go_back(self, step: int) -> None:
+        """Be again what the meter was before its clock leapt, and take the readings that have come since for then."""
+        live, former = self.pipeline, self.former
+        assert live
+        assert former
+        late = self.backfill.readings | loads_of(live, former.series.step + 1)
+        self.backfill, self._parted_at = Backfill(), step
+        self._replace(live, former, {each: reading for each, reading in late.items() if each < step}, "resumed")
+        self.former = live
+        if self.schedule:
+            self.schedule.drop_after(former.clock.index(step) // former.clock.per_day + 1)
+
+    def _review(self, live: Pipeline, day: Day, miss: float) -> None:
+        """Go back to the former pipeline if that fits the day far better; or start again after a long disagreement."""
+        former, series = self.former, live.series
+        if former and former.series.step < day.steps.start and live.grid.first_step > former.grid.first_step:
+            fit = min(mean_miss(day.loads, usual) for usual in former.series.last_weeks(day.steps))
+            if fit < min(TIMES_WORSE * day.missed, miss / 2):
+                loads, self.former = _like(day, loads_of(live, day.steps.start - len(day.steps))), None
+                return self._replace(live, former, loads, "resumed")
+        if live.disagreement.has_lasted:
+            loads = _like(day, loads_of(live, live.disagreement.since - len(day.steps)), live.disagreement.since)
+            if not former or former.series.window.age < series.window.age:
+                self.former, self._parted_at = live, series.step
+            self._replace(live, self._build(live.grid._replace(first_step=min(loads))), loads, "started_again")
+        return None
+
+    def _replace(self, live: Pipeline, successor: Pipeline, loads: Loads, event: str) -> None:
+        """The `successor` learns these loads, and takes over the live pipeline's record."""
+        successor.listener = None
+        successor.disagreement.dismiss()
+        successor.retraining.finish()
+        Replay(successor, loads).run()
+        if successor.series.step == live.series.step:
+            successor.errors.restore(live.errors.state())
+        successor.events.counts = dict(live.events.counts)
+        successor.events.add(event)
+        self._begin(successor).wants_snapshot = True
 
     def _take_past(self, pipeline: Pipeline, step: int, load: float, weather: Weather) -> Outcome:
         if step >= pipeline.grid.first_step:
@@ -88,8 +167,7 @@ class Timeline(Stateful):
         live = self.pipeline
         assert live
         if self._replay is None:
-            since = {(each.stamp - live.grid.phase) // live.grid.interval: each for each in self.readings()}
-            readings = self.history | {step: (each.load, each.weather) for step, each in since.items()}
+            readings = self.history | loads_of(live)
             self._replay = Replay(self._build(live.grid._replace(first_step=min(self.history))), readings)
         if not self._replay.run_slice(steps):
             return False
@@ -117,18 +195,20 @@ class Timeline(Stateful):
     def readings(self, interval: int | None = None) -> Iterator[Reading]:
         """What the window holds. For a shorter `interval`, each reading is repeated over the time that it covers."""
         if self.pipeline and self.pipeline.series.window.age:
-            series, clock = self.pipeline.series, self.pipeline.clock
-            kept = series.readings(series.step - len(series.window.load))
-            weather = rows_of({name: values.tolist() for name, values in kept.weather.items()}, len(kept.loads))
-            for row in np.flatnonzero(np.isfinite(kept.loads)).tolist():
+            clock = self.pipeline.clock
+            for step, (load, weather) in loads_of(self.pipeline).items():
                 for part in range(0, clock.interval, interval or clock.interval):
-                    yield Reading(self._meter, clock.stamp(kept.first + row) + part, kept.loads.item(row), weather[row])
+                    yield Reading(self._meter, clock.stamp(step) + part, load, weather)
 
     def state(self) -> State:
         pipeline = self.pipeline
         begun = pipeline.state() if pipeline and pipeline.series.window.age else None
         grid = pipeline and list(pipeline.grid)
-        return super().state() | {"grid": grid, "pipeline": begun, "checkpoint": self.checkpoint.state()}
+        return (
+            super().state()
+            | {"grid": grid, "pipeline": begun, "checkpoint": self.checkpoint.state()}
+            | {"former": self.former and [self.former.grid.first_step, self.former.state()]}
+        )
 
     def restore(self, state: State) -> None:
         super().restore(state)
@@ -142,3 +222,16 @@ class Timeline(Stateful):
                 pipeline.restore(state["pipeline"])
             if state["checkpoint"] is not None:
                 self.checkpoint.restore_behind(state["checkpoint"], pipeline)
+            if state["former"] is not None:
+                self.former = self._build(grid._replace(first_step=int(state["former"][0])))
+                self.former.restore(state["former"][1])
+
+
+def _like(day: Day, loads: Loads, since: int | None = None) -> Loads:
+    """The loads from `since` on, by default the day's; and back from there, those that are in the day's range."""
+    first, (low, high) = since or day.steps.start, (np.nanmin(day.loads), np.nanmax(day.loads))
+    while (load := loads.get(first - 1, (np.nan,))[0]) != loads.get(first - 2, (np.nan,))[0]:
+        if not max(2 * low - high, low / 2 if low > 0 else -np.inf) <= load <= 2 * high - low:
+            break
+        first -= 1
+    return {step: reading for step, reading in loads.items() if step >= first}

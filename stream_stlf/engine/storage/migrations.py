@@ -155,9 +155,15 @@ def _regression_from_1(old: State, variables: list[str]) -> State:
 def _from_2(state: State) -> State:
     if "timeline" not in state:  # A site, whose observations are judged with its next message.
         return state | {"verdicts": {}}
-    timeline = state["timeline"]
+    timeline, pace = state["timeline"], state["intake"]["pace"]
+    timeline |= _fresh("former parted_at")
+    state["intake"] |= _fresh("behind_since")
+    cadence = min(pace["cadence"] * (pace.pop("span") or 1), 3600)
+    earlier = pace["cadence"] if cadence > pace["cadence"] else cadence
+    pace |= {"cadence": cadence, "earlier": earlier, "since": pace.pop("span_since")} | _fresh("sparse sparse_for")
     for pipeline in filter(None, (timeline["pipeline"], (timeline["checkpoint"] or {}).get("behind"))):
-        ensemble = pipeline["ensemble"]
+        ensemble, pipeline["disagreement"] = pipeline["ensemble"], None
+        pipeline["series"] |= _fresh("bounds")
         ensemble["shape"], ensemble["quantiles"]["biases"] = None, None
         ensemble["blend"] |= _fresh("own mixing")
         for driver in pipeline["outlook"]["drivers"].values():

@@ -27,7 +27,7 @@ _RIDGE, _RIDGE_GROWTH = 6.5, 0.19
 overlap, and so hold less evidence than their count suggests."""
 _POOLING = 0.12
 """How much a group borrows from each of its two neighbours."""
-_HUBER = 1.5
+_HUBER, _LARGEST_ROW = 1.5, 3.0
 
 _FORESEEN_FROM_HOURS = 8
 """The shortest lead at which a weather forecast changes what is to be learned."""
@@ -192,8 +192,12 @@ def _teach(
 def _weigh(terms: Singles, error: float, share: float, fits: Fits, group: int, row: Singles) -> None:
     """Fill `row` with √w·(terms, error)."""
     miss = abs(error - dot(terms, fits.coefficients[group]))
-    factor = np.sqrt(share * robust_weight(miss, fits.scales[group], _HUBER))
-    fits.scales[group] = tracked_scale(miss, fits.scales[group], SCALE_RATE * share)
+    weight = robust_weight(miss, fits.scales[group], _HUBER)
+    # The ridge is in squared mean errors. After a spell of zeros even the least weight leaves a row far larger than
+    # that, and a few such rows would be fitted exactly, by huge coefficients. So the mean error keeps up with the rows.
+    least = np.sqrt(weight) * miss / _LARGEST_ROW
+    fits.scales[group] = max(tracked_scale(miss, fits.scales[group], SCALE_RATE * share), least)
+    factor = np.sqrt(share * weight)
     for k in range(len(terms)):
         row[k] = factor * terms[k]
     row[len(terms)] = factor * error

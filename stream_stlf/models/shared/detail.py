@@ -5,7 +5,7 @@ An interval is its hour, plus the slope between the neighbouring hours, plus wha
 
 import numpy as np
 
-from stream_stlf.core.arrays import Doubles, Singles
+from stream_stlf.core.arrays import Doubles, Integers, Singles
 from stream_stlf.models.shared.hours import Hours, load_at
 from stream_stlf.models.shared.network import MEDIAN
 from stream_stlf.numeric.kernels import entry, inlined
@@ -35,22 +35,22 @@ def learn_detail(hours: Hours, first: int, last: int, pattern: Singles, record: 
 
 @entry
 def spread_out(
-    hours: Hours, now: int, hourly: Singles, pattern: Singles, record: Doubles, step: float, unit: float,
-    median: Singles, gaps: Singles,
+    hours: Hours, now: int, hourly: Singles, rows: Integers, pattern: Singles, record: Doubles, step: float,
+    unit: float, median: Singles, gaps: Singles,
 ) -> None:  # fmt: skip
     """Fill the `median` and the `gaps` [level, interval] after the position `now`, from the `hourly` quantiles.
 
-    Those begin after the last whole hour. What is read of the next one corrects the first intervals: the more, the
-    smaller the noise within an hour is beside the usual miss an hour ahead, `step`.
+    `rows` has the row of each hour after the last whole one. What is read of the next corrects the first intervals: the
+    more, the smaller the noise within an hour is beside the usual miss an hour ahead, `step`.
     """
     per_hour, origin = hours.per_hour, (now + 1) // hours.per_hour
     signal = step * step / (step * step + 4 * record[NOISE] ** 2 + 1e-300)
     kept, wider = min(signal, _MOST_KEPT) ** (1 / per_hour), np.sqrt(1.0 + (record[NOISE] / unit) ** 2)
     miss = 0.0
     for position in range(origin * per_hour, now + 1 + len(median)):
-        row = min(position // per_hour - origin, len(hourly) - 1)
-        before = hourly[row - 1, MEDIAN] if row else load_at(hours, origin - 1)
-        slope = (hourly[min(row + 1, len(hourly) - 1), MEDIAN] - before) / 2
+        hour = min(position // per_hour - origin, len(rows) - 1)
+        row, before = rows[hour], hourly[rows[hour - 1], MEDIAN] if hour else load_at(hours, origin - 1)
+        slope = (hourly[rows[min(hour + 1, len(rows) - 1)], MEDIAN] - before) / 2
         value = _interval(position, hourly[row, MEDIAN], slope, per_hour, pattern)
         if position <= now:
             miss += signal * (hours.load[position] - value - miss)

@@ -77,20 +77,22 @@ class Shared(Model):
             if self._per_hour > 1:
                 detail.learn_detail(hours, first, last, self._pattern, self._record)
 
-    def forecast(self, window: Window, out: Singles) -> bool:
+    def forecast(self, window: Window, out: Singles, steps: tuple[int, ...] | None = None) -> bool:
+        """If `steps` are given, only those leads are right, which takes a tenth of the time."""
         if window.layout != self._layout:  # A forecast of new weather has come. The next reading learns it for good.
             twin = copy.copy(self)
             twin.learn_last(window, 0)
-            is_ready, self.gaps = twin.forecast(window, out), twin.gaps
+            is_ready, self.gaps = twin.forecast(window, out, steps), twin.gaps
             return is_ready
         if self.memory.numbers[experts.AGE] < 24:
             return False
         hours, step = self._hours(window), self.memory.numbers[experts.STEP]
-        described = self.describe(window, _ALL_LEADS, hours)
-        hourly = np.empty((len(_ALL_LEADS), len(LEVELS)), np.float32)
+        leads, nearest = _hours_for(steps, self._per_hour, (window.now + 1) % self._per_hour)
+        described, hourly = self.describe(window, leads, hours), np.empty((len(leads), len(LEVELS)), np.float32)
         respond(self.weights, *described, hourly)
         self.gaps = np.empty((len(LEVELS), len(out)), np.float32)
-        detail.spread_out(hours, window.now, hourly, self._pattern, self._record, step, described.unit, out, self.gaps)
+        detail.spread_out(hours, window.now, hourly, nearest, self._pattern, self._record, step, described.unit, out,
+                          self.gaps)  # fmt: skip
         return True
 
     def describe(self, window: Window, leads: Integers, hours: Hours | None = None) -> Described:
@@ -129,3 +131,13 @@ class Shared(Model):
         days = days_of(window.calendar, window.first_day, weather.shape[1] // self.per_day)
         span = -(-first // per_hour), 24 * window.first_day, (now + window.foreseen) // per_hour
         return tuple.__new__(Hours, (load, flags, weather, self._rows, self._units, days, per_hour, *span))
+
+
+@functools.lru_cache(maxsize=256)
+def _hours_for(steps: tuple[int, ...] | None, per_hour: int, read: int) -> tuple[Integers, Integers]:
+    """The hours ahead that these need, once so many intervals of an hour are `read`; and each hour's row in them."""
+    leads = _ALL_LEADS
+    if steps:
+        around = (-1, 0, 1) if per_hour > 1 else (0,)
+        leads = np.intersect1d(leads, [(read + step - 1) // per_hour + 1 + k for step in (1, *steps) for k in around])
+    return leads, np.searchsorted(leads, _ALL_LEADS).clip(max=len(leads) - 1)

@@ -15,15 +15,17 @@ import numpy as np
 
 from stream_stlf.core.arrays import Doubles, Singles
 from stream_stlf.exceptions import SettingsError
+from stream_stlf.models.shared.experts import HIGHEST, LOW
 from stream_stlf.models.shared.inputs import OF_LEAD, OF_ORIGIN, PARTS, VERSION, squashed
 from stream_stlf.numeric.kernels import copy_into, entry, inlined
 from stream_stlf.numeric.scratch import scratch
 
 LEVELS = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98])
 MEDIAN = len(LEVELS) // 2
-OUTPUTS = PARTS + len(LEVELS)
-"""A weight for each part, a shift, and the gaps between the quantiles."""
-PART_GAIN, SHIFT_GAIN = 1 / 6, 1 / 4
+OUTPUTS = PARTS + 1 + 4 * MEDIAN
+"""A weight for each part; a shift; and each gap between two quantiles, in units, plus a share of the way from the
+median to the highest or a low load of like days. That lets the band reach a car that charges on some nights."""
+PART_GAIN, SHIFT_GAIN, REACH_GAIN = 1 / 6, 1 / 4, 1 / 4
 
 _MAX_BYTES = 2**24
 
@@ -84,9 +86,11 @@ def respond(weights: Weights, common: Singles, rows: Singles, bases: Doubles, un
         median = SHIFT_GAIN * outputs[PARTS]
         for k in range(PARTS):
             median += PART_GAIN * outputs[k] * row[k]
-        above = below = 0.0
+        above, below, gaps, shares = 0.0, 0.0, outputs[PARTS + 1 :], outputs[PARTS + 1 + 2 * MEDIAN :]
+        up, down = REACH_GAIN * max(row[HIGHEST] - median, 0.0), REACH_GAIN * max(median - row[LOW], 0.0)
         for k in range(MEDIAN):
-            above, below = above + _gap(outputs[PARTS + 1 + k]), below + _gap(outputs[PARTS + 1 + MEDIAN + k])
+            above += _gap(gaps[k]) + up * _gap(shares[k])
+            below += _gap(gaps[MEDIAN + k]) + down * _gap(shares[MEDIAN + k])
             quantiles[MEDIAN + 1 + k], quantiles[MEDIAN - 1 - k] = unit * above, -unit * below
         quantiles[MEDIAN] = bases[lead] + unit * median
 

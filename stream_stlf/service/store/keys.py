@@ -1,8 +1,8 @@
 """Names in Redis. Keys that one script touches share a hash tag, and so a slot of a cluster.
 
-All groups share the published keys, and three that index them: `RANKING`, a sorted set of the meters by the blend's
-WAPE a day ahead in %, or -1; `RISKS`, a sorted set of those that have a limit; and `SOURCES`, a hash of the scope that
-published each meter.
+All groups share the published keys, and four that index them: `RANKING`, a sorted set of the meters by the blend's
+WAPE a day ahead in %, or -1; `RISKS`, a sorted set of those that have a limit; `SOURCES`, a hash of the scope that
+published each meter; and `SUMMARIES`, a hash of each meter's row in the list of meters.
 
 Under `of_partition` are `head` (a hash of `offset`, `topic_id`, `epoch`, `owner`, `write` and `mark:<meter>`),
 `meters`, `snapshot:<meter>`, `journal:<meter>`, `leaving`, `trails` and `sites`. Under `of_scope` is the directory of
@@ -15,6 +15,7 @@ UPDATES = "stlf:updates"
 RANKING = "stlf:{fleet}:ranking"
 RISKS = "stlf:{fleet}:risks"
 SOURCES = "stlf:{fleet}:sources"
+SUMMARIES = "stlf:{fleet}:summaries"
 
 
 def forecast(meter: str) -> str:

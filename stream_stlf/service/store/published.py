@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import orjson
 from redis.exceptions import ClusterCrossSlotError, ResponseError
 
 from stream_stlf.core.messages import MAX_STAMP, format_stamp
@@ -28,6 +29,8 @@ class Publication(NamedTuple):
     """The latest origin that this may overwrite."""
     forecast: bytes
     errors: bytes
+    summary: bytes
+    """The meter's row in the list of meters."""
     score: float
     risk: float | None = None
     schedule: bytes | None = None
@@ -36,13 +39,15 @@ class Publication(NamedTuple):
 
 def publication(meter: Meter, replaces: int = 0, with_schedule: bool = True) -> Publication | None:
     """None before the meter's first forecast. It may replace an origin up to its own, or up to `replaces`."""
-    forecast, table, origin = meter.forecast_json(), meter.errors(), meter.origin
-    if forecast is None or table is None or origin is None:
+    forecast, table, origin = meter.forecast_json(), meter.errors(), meter.origin or 0
+    if forecast is None and meter.status != "sparse":
         return None
-    errors = errors_json(meter.id, origin, table)
+    errors = errors_json(meter.id, origin, table) if table else b""
     schedule = (meter.schedule_json() or b"") if with_schedule else None
-    latest = _spelled(max(origin, replaces))
-    return Publication(meter.id, latest, forecast, errors, score(table), meter.risk(), schedule)
+    latest, summary = _spelled(max(origin, replaces)), meter.summary()
+    return Publication(
+        meter.id, latest, forecast or b"", errors, orjson.dumps(summary), score(table), summary.get("risk"), schedule
+    )
 
 
 def score(table: ErrorTable | None) -> float:
@@ -83,8 +88,12 @@ def publish(
         refused = _set_one_by_one(connection, names, values, store)
     withheld = {publications[index // 2].meter for index in refused if index % 2 == 0 and index < 2 * len(publications)}
     listed = (each for each in publications if each.meter not in withheld)
-    scores = [part for each in listed for part in (each.meter, each.score, "" if each.risk is None else each.risk)]
-    connection.run("announce", [keys.RANKING, keys.SOURCES, keys.RISKS], [keys.UPDATES, scope, *scores])
+    scores = [
+        part
+        for each in listed
+        for part in (each.meter, each.score, "" if each.risk is None else each.risk, each.summary)
+    ]
+    connection.run("announce", [keys.RANKING, keys.SOURCES, keys.RISKS, keys.SUMMARIES], [keys.UPDATES, scope, *scores])
     return sorted(withheld)
 
 
@@ -95,6 +104,7 @@ def withdraw(connection: Connection, scope: str, meter: str) -> None:
         client.zrem(keys.RANKING, meter)
         client.zrem(keys.RISKS, meter)
         client.hdel(keys.SOURCES, meter)
+        client.hdel(keys.SUMMARIES, meter)
         client.delete(keys.forecast(meter))
         client.delete(keys.errors(meter))
         client.delete(keys.schedule(meter))

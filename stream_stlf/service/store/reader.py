@@ -65,6 +65,12 @@ class Reader:
     def forecasts(self, meters: Sequence[str]) -> list[bytes | None]:
         return self._values([keys.forecast(meter) for meter in meters])
 
+    def summaries(self, meters: Sequence[str]) -> list[bytes | None]:
+        """For a meter that an earlier release published, its forecast, which has the same fields."""
+        found = self.connection.client.hmget(keys.SUMMARIES, meters) if meters else []
+        earlier = iter(self.forecasts([meter for meter, each in zip(meters, found, strict=True) if not each]))
+        return [each or next(earlier) for each in found]
+
     def errors_of(self, meters: Sequence[str]) -> list[bytes | None]:
         return self._values([keys.errors(meter) for meter in meters])
 

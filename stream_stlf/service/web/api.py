@@ -27,6 +27,7 @@ class _Summary(msgspec.Struct):
     interval_minutes: int | None = None
     timezone: str | None = None
     risk: float | None = None
+    warnings: list[dict[str, str]] = []
 
 
 def routes(reader: Reader) -> list[Route]:
@@ -71,10 +72,10 @@ def _meters(reader: Reader, request: Request) -> Response:
         page = sorted(everything, key=lambda ranked: ranked.meter)[offset : offset + limit]
     else:
         total, page = reader.meters(offset, limit, search, by_risk=order == "risk")
-    forecasts = reader.forecasts([ranked.meter for ranked in page])
+    summaries = reader.summaries([ranked.meter for ranked in page])
     # Relative, so that it also holds behind a proxy that adds a prefix.
     following = f"?{urlencode({**request.query, 'offset': offset + limit})}" if offset + limit < total else None
-    rows = list(map(_row, page, forecasts))
+    rows = list(map(_row, page, summaries))
     document = {"total": total, "offset": offset, "limit": limit, "next": following, "meters": rows}
     if reader.any_limit():
         document["limits"] = True
@@ -101,9 +102,9 @@ def _no_such_route(_: Request) -> Response:
     raise Refusal(404, "no_such_route", "no such route; /api/v1/openapi.json lists them")
 
 
-def _row(ranked: Ranked, forecast: bytes | None) -> dict[str, Any]:
+def _row(ranked: Ranked, published: bytes | None) -> dict[str, Any]:
     try:
-        summary = msgspec.json.decode(forecast or b"{}", type=_Summary)
+        summary = msgspec.json.decode(published or b"{}", type=_Summary)
     except (msgspec.DecodeError, UnicodeError):  # One damaged value must not hide the rest of the fleet.
         summary = _Summary()
     wape = None if ranked.wape is None else float(f"{ranked.wape:.6g}")

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from stream_stlf.core.messages import Message
 from stream_stlf.core.place import Place
+from stream_stlf.engine.events import EVENTS, TROUBLES
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.router import Run
 from stream_stlf.service.store.partition_store import Change
@@ -26,7 +27,7 @@ class LiveMeter:
 
     __slots__ = (
         "_entries", "_gate", "_journal_bytes", "_published", "_result", "_result_in_use", "_sent",
-        "meter", "saved", "site_versions",
+        "_trouble", "meter", "saved", "site_versions",
     )  # fmt: skip
 
     def __init__(self, meter: Meter, stored: StoredMeter | None = None) -> None:
@@ -45,6 +46,7 @@ class LiveMeter:
         """The hash of what `new_forecast` last gave."""
         self._result: TrainingResult | None = None
         self._result_in_use = False
+        self._trouble: str | None = None
 
     @property
     def place(self) -> Place:
@@ -116,7 +118,10 @@ class LiveMeter:
             return None
         self._published = self.meter.origin or 0
         if published:
-            self._gate = self.meter.last_gate
+            self._gate, warnings = self.meter.last_gate, self.meter.warnings
+            was, self._trouble = self._trouble, next((name for name in TROUBLES if name in warnings), None)
+            if self._trouble and self._trouble != was:
+                log.warning("meter %r, status %s: %s", self.meter.id, self.meter.status, EVENTS[self._trouble].message)
         return published
 
     def new_forecast(self) -> bytes | None:

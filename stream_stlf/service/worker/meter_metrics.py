@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from prometheus_client.core import Metric
 
 from stream_stlf.engine.events import EVENTS
-from stream_stlf.engine.meter import Meter
+from stream_stlf.engine.meter import STATUSES, Meter
 from stream_stlf.engine.scoring.errors import ErrorTable
 from stream_stlf.engine.weather.site import NO_SITE
 from stream_stlf.service.monitoring.metrics import Sample, gauge
@@ -56,7 +56,7 @@ class _Seen(NamedTuple):
 def meter_metrics(worker: Worker) -> Iterator[Metric]:
     partitions = [ownership.partition.roster for ownership in worker.owned.values()]
     meters = [live.meter for partition in partitions for live in list(partition.meters.values())]
-    statuses = Counter(ok=0, warming=0, fallback=0, unreadable=sum(len(each.unreadable) for each in partitions))
+    statuses = Counter(dict.fromkeys(STATUSES, 0) | {"unreadable": sum(len(each.unreadable) for each in partitions)})
     seen: list[_Seen] = []
     warnings = Counter({name: 0 for name, notice in EVENTS.items() if notice.days})
     for start in range(0, len(meters), _READ_AT_ONCE):  # in parts, so that the worker never waits long

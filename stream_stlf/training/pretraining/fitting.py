@@ -6,8 +6,9 @@ import numpy as np
 import torch
 
 from stream_stlf.core.arrays import Singles
+from stream_stlf.models.shared.experts import HIGHEST, LOW
 from stream_stlf.models.shared.inputs import PARTS
-from stream_stlf.models.shared.network import LEVELS, MEDIAN, OUTPUTS, PART_GAIN, SHIFT_GAIN, Weights
+from stream_stlf.models.shared.network import LEVELS, MEDIAN, OUTPUTS, PART_GAIN, REACH_GAIN, SHIFT_GAIN, Weights
 from stream_stlf.training.pretraining.examples import TARGET, WEIGHT
 
 _WIDTH, _BATCH = 64, 1024
@@ -56,9 +57,11 @@ def quantiles(layers: list[torch.Tensor], examples: torch.Tensor) -> torch.Tenso
     z = torch.cat([parts / (1 + parts.abs() / 3), examples[:, PARTS:TARGET]], 1)
     for depth, layer in enumerate(layers):
         z = torch.addmm(layer[-1], z.relu() if depth else z, layer[:-1])
-    weights, shift, gaps = z.split([PARTS, 1, 2 * MEDIAN], 1)
+    weights, shift, spacing = z.split([PARTS, 1, 4 * MEDIAN], 1)
     median = PART_GAIN * (weights * parts).sum(1, keepdim=True) + SHIFT_GAIN * shift
-    return median + ((gaps + torch.sqrt(gaps * gaps + 1)) / 2) ** 2 @ _FROM_GAPS
+    gaps, shares = (((spacing + torch.sqrt(spacing * spacing + 1)) / 2) ** 2).chunk(2, 1)
+    reach = REACH_GAIN * torch.cat([parts[:, HIGHEST, None] - median, median - parts[:, LOW, None]], 1).relu()
+    return median + (gaps + shares * reach.repeat_interleave(MEDIAN, 1)) @ _FROM_GAPS
 
 
 def _losses(layers: list[torch.Tensor], examples: torch.Tensor) -> torch.Tensor:

@@ -72,7 +72,7 @@ def varied(life: Life, fleet: Sequence[Life], rng: Generator) -> Life:
     if is_rough and rng.random() < 0.15:
         load = load + _others(life, fleet, rng)
     elif is_rough and rng.random() < 0.35:
-        habit = _HABITS[rng.choice(len(_HABITS), p=[0.42, 0.16, 0.3, 0.12])]
+        habit = _HABITS[rng.choice(len(_HABITS), p=[0.4, 0.24, 0.26, 0.1])]
         load = habit(load, life.hours, np.nanstd(load) * rng.lognormal(1.0, 0.8), rng)
     if weather.keys() <= {"temperature"} and rng.random() < 0.22:
         size, kind = np.nanstd(load) * rng.lognormal(1.3, 1.0), rng.random()
