@@ -15,9 +15,9 @@ from stream_stlf.analysis.backtest import Backtest, backtest_history, check_scor
 from stream_stlf.analysis.forecast import Forecast, forecast_history
 from stream_stlf.analysis.running import each_meter
 from stream_stlf.analysis.saved import Saved, read_saved, write_saved
-from stream_stlf.core.codec import decode
+from stream_stlf.core.codec import decode, parse_stamp
 from stream_stlf.core.history import History, timeline
-from stream_stlf.core.messages import WEATHER_VARIABLES, Arrival
+from stream_stlf.core.messages import WEATHER_VARIABLES, Arrival, Reading
 from stream_stlf.engine.checks import check_settings
 from stream_stlf.engine.forecasting.members import MemberFactory
 from stream_stlf.engine.meter import Meter, Outcome
@@ -36,7 +36,7 @@ from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.group import Group, refuse_unknown
 from stream_stlf.settings.keywords import FileKeywords, Keywords, MeterKeywords
 from stream_stlf.settings.meter import FleetSettings
-from stream_stlf.settings.values import zone
+from stream_stlf.settings.values import HOUR, zone
 from stream_stlf.settings.weather import FetchSettings
 from stream_stlf.sources.weather.completion import with_weather
 
@@ -72,7 +72,7 @@ class Forecaster:
         if self._settings.weather == "perfect":
             raise SettingsError("weather 'perfect' needs a whole file: use forecast() or backtest()")
         check_settings(self._fleet.settings)
-        self._meters = self._fleet.meters
+        self._meters, self._now = self._fleet.meters, 0
 
     @property
     def meters(self) -> list[str]:
@@ -96,6 +96,19 @@ class Forecaster:
         """Take the weather of all a site's meters. Points up to `issued` are observations, and the rest a forecast."""
         weather = [self._point(stamp, values) for stamp, values in points.items()]
         self._receive({"site": site, "issued": self._point(issued, {})["timestamp"], "weather": weather})
+
+    def effect(
+        self, meter: str, name: str, start: datetime | str, end: datetime | str | None = None, **change: float
+    ) -> Outcome:
+        """Declare a known effect: one of `set`, `add` and `scale`. With none, withdraw that of this name and start."""
+        span = {"start": _spelled(start), "end": end and _spelled(end)}
+        return self._receive({"meter": meter, "effect": {"name": name, **span, **change}})
+
+    def at(self, time: datetime | str) -> Self:
+        """Say what time it is: the messages that follow arrive then. That closes the gates of `gate="arrival"`."""
+        self._now = parse_stamp(_spelled(time), zone(self._fleet.settings.timezone or "UTC"))
+        self._fleet.gates.close(self._now + 0.5, is_real=True)
+        return self
 
     def learn_file(self, paths: Paths, **reading: Unpack[FileKeywords]) -> None:
         """Take all the readings and weather in some files or frames. Nothing is fetched."""
@@ -142,6 +155,7 @@ class Forecaster:
         for meter in meters:
             meter.reconfigure(forecaster._fleet.settings.of(meter.id))
             forecaster._meters[meter.id] = meter
+            forecaster._fleet.gates.watch(meter, max(meter.origin or 0, meter.last_gate or 0) + 1)
         return forecaster
 
     def _receive(self, body: dict[str, Any]) -> Outcome:
@@ -152,13 +166,15 @@ class Forecaster:
             text = orjson.dumps(body, default=float)
         except TypeError as error:
             raise MessageError("wrong_type", "loads and weather must be numbers, and a meter id text") from error
-        runs = list(self._fleet.feed([Arrival(0, decode(text, clock=clock, inputs=self._settings.inputs))]))
+        message = decode(text, clock=clock, inputs=self._settings.inputs)
+        time = self._now or (message.stamp + HOUR if isinstance(message, Reading) else 0)
+        runs = list(self._fleet.feed([Arrival(time, message, bool(self._now))]))
         return runs[0][0] if runs else Outcome.WEATHER
 
     def _point(self, timestamp: datetime | str, weather: Mapping[str, float | None]) -> dict[str, Any]:
         refuse_unknown(weather, (*WEATHER_VARIABLES, *self._settings.inputs), "weather variable or input")
         known = {name: value for name, value in weather.items() if not (isinstance(value, float) and math.isnan(value))}
-        return {"timestamp": timestamp.isoformat() if isinstance(timestamp, datetime) else str(timestamp), **known}
+        return {"timestamp": _spelled(timestamp), **known}
 
 
 def forecast(
@@ -179,14 +195,19 @@ def backtest(
     *,
     members: Mapping[str, MemberFactory] | None = None,
     score_from: str | date | None = None,
+    delay: str | None = None,
     **settings: Unpack[Keywords],
 ) -> Backtest:
     """The forecasts that would have been issued over the files or frames, and their errors, as from `stlf backtest`."""
-    scoring = BacktestSettings(score_from=score_from)
+    scoring = BacktestSettings(score_from=score_from, delay=delay)
     task = functools.partial(backtest_history, extra=_checked(members), scoring=scoring)
     histories, fleet = _read(paths, dict(settings), ahead=False)
     check_scored(histories, fleet, scoring)
     return Backtest([each for each in each_meter(task, histories, fleet) if each])
+
+
+def _spelled(time: datetime | str) -> str:
+    return time.isoformat() if isinstance(time, datetime) else str(time)
 
 
 def _read(paths: Paths, settings: dict[str, Any], ahead: bool) -> tuple[Sequence[History], FleetSettings]:

@@ -28,8 +28,9 @@ from stream_stlf.service import embedded
 from stream_stlf.service.broker.clients import Clients
 from stream_stlf.service.broker.dead_letters import read_letters, retained
 from stream_stlf.service.broker.topics import describe, ensure_readings
-from stream_stlf.service.store import keys
+from stream_stlf.service.edits import Edits
 from stream_stlf.service.store.connection import REDIS_ERRORS, Connection
+from stream_stlf.service.store.keys import scope_of
 from stream_stlf.service.store.reader import Reader
 from stream_stlf.service.worker.loop import Worker
 from stream_stlf.settings.meter import FleetSettings, MeterSettings
@@ -171,7 +172,7 @@ class Rig:
         self.topic, self.group = f"readings-{uuid.uuid4().hex[:8]}", f"group-{uuid.uuid4().hex[:8]}"
         self.partitions, self.session_timeout = partitions, session_timeout
         self.connection = self.stack.enter_context(closing(Connection(RedisSettings(redis=self.redis_url))))
-        self.reader = Reader(self.connection)
+        self.reader, self.keys = Reader(self.connection), self.connection.keys
         self.workers, self.ends, self._producer = [], Counter(), None
 
     def __enter__(self):
@@ -191,7 +192,7 @@ class Rig:
 
     @property
     def scope(self):
-        return keys.scope(self.group, self.topic)
+        return scope_of(self.group, self.topic)
 
     @property
     def kafka_flags(self):
@@ -218,7 +219,7 @@ class Rig:
         )
         settings = WorkerSettings(**{"group": self.group, "session_timeout": self.session_timeout} | settings)
         fleet = FleetSettings(MeterSettings.parse({"models": models} | (meter or {})), overrides)
-        worker = Worker(kafka, RedisSettings(redis=redis or self.redis_url), settings, fleet)
+        worker = Worker(kafka, RedisSettings(redis=redis or self.redis_url), settings, Edits(fleet))
         prepare(worker)
         thread = threading.Thread(target=worker.run, daemon=True)
         thread.start()
@@ -307,7 +308,9 @@ class Rig:
             self.ends[stored.partition] = stored.offset + 1
 
     def head(self, partition):
-        fields = self.through_failover(lambda: self.redis.hgetall(keys.of_partition(self.scope, partition) + "head"))
+        fields = self.through_failover(
+            lambda: self.redis.hgetall(self.keys.of_partition(self.scope, partition) + "head")
+        )
         return {name.decode(): value.decode() for name, value in fields.items()}
 
     def offsets(self):
@@ -338,11 +341,13 @@ class Rig:
         assert Counter(meter for number in range(64) for meter in self.stored_in(number)).most_common(1)[0][1] == 1
 
     def stored_in(self, partition):
-        return {meter.decode() for meter in self.redis.smembers(keys.of_partition(self.scope, partition) + "meters")}
+        return {
+            meter.decode() for meter in self.redis.smembers(self.keys.of_partition(self.scope, partition) + "meters")
+        }
 
     def key_of(self, meter, kind):
         (partition,) = [number for number in range(self.partitions) if meter in self.stored_in(number)]
-        return f"{keys.of_partition(self.scope, partition)}{kind}:{meter}"
+        return f"{self.keys.of_partition(self.scope, partition)}{kind}:{meter}"
 
     def forecast(self, meter):
         return json.loads(self.reader.forecast(meter) or "null")

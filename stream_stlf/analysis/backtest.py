@@ -26,7 +26,7 @@ from stream_stlf.exceptions import SettingsError
 from stream_stlf.files import spreadsheet_text
 from stream_stlf.settings.analysis import BacktestSettings
 from stream_stlf.settings.meter import FleetSettings, MeterSettings
-from stream_stlf.settings.values import DAY, DAY_AHEAD, MINUTE, lead_label, quantile_column
+from stream_stlf.settings.values import DAY, DAY_AHEAD, MINUTE, lead_label, quantile_column, seconds
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -218,12 +218,13 @@ def backtest_history(
         if not grids or grid.interval != grids[0].interval or step == grid.first_step <= rows[-1][0] // grid.interval:
             # The meter has started again from its opening readings, which showed another grid.
             rows[:], grids[:] = [], [grid]
-        members, blend, bands = pipeline.ensemble.issued.due
+        members, blend, bands = pipeline.ensemble.issued.published
         local_stamp = clock.index(step) * clock.interval
         rows.append((clock.stamp(step), local_stamp, pipeline.latest_load, members.copy(), blend.copy(), bands.copy()))
 
     decisions = Decisions(settings.leads)
-    meter = run_history(history, settings, extra, listen, progress, decisions.listen)
+    delay = seconds(scoring.delay) if scoring.delay else None
+    meter = run_history(history, settings, extra, listen, progress, decisions.listen, delay)
     if (pipeline := meter.pipeline) is None:
         return None
     table, timezone = pipeline.errors.table(), settings.timezone or "UTC"

@@ -31,13 +31,15 @@ class Decisions:
     def listen(self, timeline: Timeline) -> None:
         pipeline = timeline.pipeline
         assert pipeline
-        if timeline.schedule and (newest := timeline.schedule.newest):
-            self._frozen[newest.start] = newest
+        if timeline.schedule:
+            self._frozen |= {frozen.start: frozen for _, frozen in timeline.schedule.take_fresh()}
         if pipeline.limits:
             if (interval := pipeline.clock.interval) != self._interval:  # The opening readings showed another grid.
                 self._interval, self._probabilities = interval, {}
             steps = self._leads[self._leads % interval == 0] // interval
-            self._probabilities[pipeline.clock.stamp(pipeline.series.step)] = pipeline.limits.at(steps)
+            self._probabilities[pipeline.clock.stamp(pipeline.series.step)] = pipeline.limits.at(
+                steps, pipeline.effects_ahead()
+            )
 
     def scheduled(self, stamps: Integers, interval: int, levels: int) -> Scheduled:
         """The frozen forecasts of these targets, which are in time order."""

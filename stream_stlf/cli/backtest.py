@@ -9,7 +9,7 @@ import typer
 
 from stream_stlf.cli.app import command
 from stream_stlf.cli.offline import check_writable, output, run_meters
-from stream_stlf.cli.reading import Files, completed, read
+from stream_stlf.cli.reading import Files, completed, read, say
 from stream_stlf.exceptions import SettingsError
 from stream_stlf.settings.analysis import BacktestSettings, OfflineSettings
 from stream_stlf.settings.files import FileSettings
@@ -53,6 +53,8 @@ def backtest(
         raise SettingsError("--out and --report cannot go to the same place")
     histories = completed(read(files, reading, fleet), fleet, fetching)
     check_scored(histories, fleet, scoring)
+    if scoring.delay and fleet.defaults.schedule and fleet.defaults.gate == "event":
+        say("stlf: with --gate event, schedules wait for the late readings. --gate arrival freezes them in time")
     task = functools.partial(backtest_history, scoring=scoring, explain=report is not None)
     result = Backtest(run_meters(task, histories, fleet, offline))
     if out:

@@ -13,6 +13,8 @@ from stream_stlf.cli.reading import say
 from stream_stlf.core.messages import SiteWeather
 from stream_stlf.exceptions import SettingsError
 from stream_stlf.service import shell
+from stream_stlf.service.edits import Edits
+from stream_stlf.settings.config import Config
 from stream_stlf.settings.meter import FleetSettings
 from stream_stlf.settings.servers import KafkaSettings
 from stream_stlf.settings.service import HttpSettings
@@ -29,6 +31,7 @@ def weather(
     polling: PollSettings,
     kafka: KafkaSettings,
     http: HttpSettings,
+    resolved: Config,
     once: Annotated[bool, typer.Option("--once", help="Poll once, and stop.")] = False,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write CSV here, or JSON Lines to a .jsonl, and not to Kafka.")
@@ -49,8 +52,7 @@ def weather(
 
     if (end and not start) or (start and not out):
         raise SettingsError("history needs --start and --out; `stlf replay` sends that file to Kafka")
-    if not (sites := fleet.sites()):
-        raise SettingsError("no site has coordinates: give --location, or a --meter-list with latitude and longitude")
+    sites = _sites_of(fleet)
     check_writable(out)
     say(LICENCE)
     if unplaced := sorted(set(fleet.listed.columns.get("site", ())) - {None, *sites}):
@@ -61,11 +63,17 @@ def weather(
         Poller(sites, provider, polling, (messages := list[SiteWeather]()).extend).poll()
         _write(messages, out)
     else:
-        _poll(sites, provider, polling, kafka, http, once)
+        _poll(Edits(fleet, resolved), provider, polling, kafka, http, once)
+
+
+def _sites_of(fleet: FleetSettings) -> _Sites:
+    if not (sites := fleet.sites()):
+        raise SettingsError("no site has coordinates: give --location, or a --meter-list with latitude and longitude")
+    return sites
 
 
 def _poll(
-    sites: _Sites, provider: PastSettings, polling: PollSettings, kafka: KafkaSettings, http: HttpSettings, once: bool
+    edits: Edits, provider: PastSettings, polling: PollSettings, kafka: KafkaSettings, http: HttpSettings, once: bool
 ) -> None:
     from stream_stlf.core.codec import encode
     from stream_stlf.service.broker.clients import Clients, reaching
@@ -80,13 +88,15 @@ def _poll(
                 producer.broadcast(message.site.encode(), encode(message))
 
     Clients(kafka)  # A wrong certificate or a missing password shows now.
-    poller = Poller(sites, provider, polling, deliver)
+    poller = Poller(_sites_of(edits.fleet), provider, polling, deliver)
     if once:
         start_log(polling.log_level)
         poller.poll()
         return
     with shell.shell(http.http, polling.log_level) as server:
-        shell.report_on(server, poller.collect, poller)
+        shell.report_on(server, lambda: (*poller.collect(), *edits.collect()), poller)
+        edits.prepare = lambda fleet: poller.follow(_sites_of(fleet))
+        edits.start(poller.stopping)
         shell.run(poller)
 
 

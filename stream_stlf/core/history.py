@@ -2,7 +2,7 @@
 
 import heapq
 import operator
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -29,10 +29,12 @@ class History:
     weather: dict[str, NDArray[np.float64]] = field(default_factory=dict)
     weather_forecasts: tuple[tuple[int, WeatherForecast], ...] = ()
     site_weather: Sequence[SiteWeather] = ()
+    others: Sequence[Arrival] = ()
+    """The meter's other messages, in time order: effects, outside forecasts, and whatever a topic has had."""
 
     def __len__(self) -> int:
         """The number of messages."""
-        return int(np.isfinite(self.load).sum()) + len(self.weather_forecasts)
+        return int(np.isfinite(self.load).sum()) + len(self.weather_forecasts) + len(self.others)
 
     def readings(self) -> Iterator[Reading]:
         for start in range(0, len(self.stamps), _ROWS_AT_ONCE):
@@ -44,14 +46,22 @@ class History:
                 yield Reading(self.meter, stamp, load, observed)
 
 
-def timeline(histories: Iterable[History]) -> Iterator[Arrival]:
-    """The stream of many meters and their sites. Of one time, a site's message comes first and a reading last."""
+def timeline(histories: Iterable[History], delay: float | None = None) -> Iterator[Arrival]:
+    """The stream of many meters and their sites. Of one time, a site's message comes first and a reading last.
+
+    A reading is known from its stamp on; or, given a `delay`, from so long after its interval has ended.
+    """
     histories = list(histories)
     streams = [(Arrival(each.issued, each) for each in messages) for messages in _of_sites(histories)]
     for history in histories:
         streams.append(Arrival(*each) for each in history.weather_forecasts)
-        streams.append(Arrival(each.stamp, each) for each in history.readings())
+        streams += (each for each in history.others), _arriving(history, delay)
     return iter(heapq.merge(*streams, key=_TIME))
+
+
+def _arriving(history: History, delay: float | None) -> Generator[Arrival, None, None]:
+    wait = 0.0 if delay is None or len(history.stamps) < 2 else delay + float(np.median(np.diff(history.stamps)))
+    return (Arrival(each.stamp + wait, each) for each in history.readings())
 
 
 def message_count(histories: Sequence[History]) -> int:

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import msgspec
 
@@ -45,6 +45,9 @@ INPUT = Variable(-MAX_LOAD, MAX_LOAD, 2.0**-30, persists=False, stepwise=True)
 MAX_WEATHER_POINTS = 4096
 """In one weather forecast: as a message, in a file, and as a meter keeps it."""
 
+MAX_OUTSIDE_POINTS, MAX_SOURCES = 4096, 8
+"""In one outside forecast; and the sources that one meter can have."""
+
 MIN_STAMP, MAX_STAMP = 0, 7_258_118_400
 """Stamps run from 1970 up to 2200."""
 
@@ -56,6 +59,8 @@ class Reading(msgspec.Struct, frozen=True, gc=False):
     stamp: int
     load: float
     weather: Weather = {}
+    share: float | None = None
+    """Of a portfolio's total, how much was really read."""
 
 
 class WeatherForecast(msgspec.Struct, frozen=True, gc=False):
@@ -66,7 +71,32 @@ class WeatherForecast(msgspec.Struct, frozen=True, gc=False):
     weather: Mapping[str, tuple[float, ...]]
 
 
-Message = Reading | WeatherForecast
+EffectKind = Literal["set", "add", "scale"]
+EFFECT_KINDS: tuple[EffectKind, ...] = ("set", "add", "scale")
+
+
+class Effect(msgspec.Struct, frozen=True, gc=False):
+    """What is known to happen to a meter's load from `start` to before `end`. Without a `kind`, it is withdrawn."""
+
+    meter: str
+    name: str
+    start: int
+    end: int = MAX_STAMP
+    kind: EffectKind | None = None
+    value: float = 0.0
+
+
+class OutsideForecast(msgspec.Struct, frozen=True, gc=False):
+    """Somebody else's forecast of a meter: a load at each of the rising `stamps`."""
+
+    meter: str
+    source: str
+    issued: int
+    stamps: tuple[int, ...]
+    loads: tuple[float, ...]
+
+
+Message = Reading | WeatherForecast | Effect | OutsideForecast
 """What is sent to one meter."""
 
 
@@ -82,8 +112,10 @@ class SiteWeather(msgspec.Struct, frozen=True, gc=False):
 class Arrival(NamedTuple):
     """One item of a stream: a message, and the `time` from which it is known."""
 
-    time: int
+    time: float
     message: Message | SiteWeather
+    is_real: bool = False
+    """Whether it really arrived then. A file's times only say what would have been."""
 
 
 def addressee(message: Message | SiteWeather) -> str:

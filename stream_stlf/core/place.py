@@ -2,7 +2,7 @@
 
 import msgspec
 
-from stream_stlf.core.messages import Message, Reading
+from stream_stlf.core.messages import Message, Reading, WeatherForecast
 
 
 class Place(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -31,7 +31,11 @@ class Place(msgspec.Struct, frozen=True, array_like=True, gc=False):
         """A log that was cut gives out its offsets again, but to later messages."""
         if time <= self.time and offset < self.offset(topic, partition):
             return True
-        return time <= self.history_at and _last_stamp(message) <= self.history_until
+        return (
+            time <= self.history_at
+            and isinstance(message, Reading | WeatherForecast)
+            and _last_stamp(message) <= self.history_until
+        )
 
     def after(self, topic: str, partition: int, offset: int, time: int) -> "Place":
         """The place when the messages before `offset` have been had too."""
@@ -39,5 +43,5 @@ class Place(msgspec.Struct, frozen=True, array_like=True, gc=False):
         return Place(topic, offsets, max(self.time, time), self.history_until, self.history_at)
 
 
-def _last_stamp(message: Message) -> int:
+def _last_stamp(message: Reading | WeatherForecast) -> int:
     return message.stamp if isinstance(message, Reading) else max(message.stamps)

@@ -50,6 +50,11 @@ class Clock:
         leads = np.arange(1, self.horizon + 1)
         return self.index(step) + leads + jump * (leads >= distance)
 
+    def has_just_changed(self, step: int) -> bool:
+        """Whether the clock has changed within two days. Timers that ignore it are then an hour off."""
+        self.index(step)
+        return step - self._since < 2 * self.per_day and self._shift_at(step - 2 * self.per_day) != self._shift_at(step)
+
     def is_repeat(self, step: int) -> bool:
         """Whether an earlier step has the same index."""
         change = self._change_after(step - self.per_day)

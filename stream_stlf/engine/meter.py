@@ -12,10 +12,11 @@ from typing import Any, Self
 import msgspec
 import orjson
 
-from stream_stlf.core.messages import Message, Reading
+from stream_stlf.core.messages import Effect, Message, OutsideForecast, Reading, WeatherForecast
 from stream_stlf.core.place import Place
 from stream_stlf.engine import publishing
 from stream_stlf.engine.decisions.explanation import explanation
+from stream_stlf.engine.decisions.schedule import day_document
 from stream_stlf.engine.events import EVENTS
 from stream_stlf.engine.forecasting.members import MemberFactory
 from stream_stlf.engine.intake.intake import Intake
@@ -35,6 +36,7 @@ __all__ = ["STATUSES", "ErrorTable", "Meter", "Outcome"]
 STATUSES = ("ok", "warming", "fallback", "doubt", "sparse")
 
 _MESSAGES_BETWEEN_SNAPSHOTS = 500
+_SHARES_KEPT = 8 * 96
 _NO_MEMBERS: Mapping[str, MemberFactory] = {}
 _READ_INTO_THE_WINDOW = ("timezone", "holidays", "weather")
 """The settings under which the window itself was made. When one changes, its readings are replayed."""
@@ -52,31 +54,66 @@ class Meter:
         self.place: Place | None = None
         """Kept for a worker: which messages in Kafka it has had."""
         self._site = NO_SITE.token
+        self._shares: dict[int, float] = {}
+        """For a portfolio: by stamp, how much of each recent total was really read."""
         self._configure(settings)
 
-    def take(self, run: Sequence[Message], site: Site = NO_SITE) -> list[Outcome]:
+    def take(self, run: Sequence[Message], site: Site = NO_SITE, times: Sequence[float] = ()) -> list[Outcome]:
         """Take a run of messages, with the meter's site as it is at that place in the stream.
 
         It stops short for what takes long, which is the caller's to arrange: a training that the next message
         `awaits_training`, and `learn_history`. Where a run is cut changes nothing.
+        `times` are those at which the messages really arrived, if that is known.
         """
         timeline, outcomes = self.timeline, list[Outcome]()
         timeline.weather.site, self._site = site, site.token
         for message in run:
             if timeline.history or self.awaits_training(message):
                 break
+            if timeline.schedule:
+                timeline.schedule.now = times[len(outcomes)] if times else None
             if isinstance(message, Reading):
                 outcomes.append(outcome := self._intake.receive(message))
+                if message.share is not None:
+                    self._note_share(message.stamp, message.share)
                 if outcome is not Outcome.DUPLICATE and timeline.pipeline:
                     timeline.pipeline.review_training()
             else:
-                outcomes.append(Outcome.WEATHER)
-                if self.settings.weather != "perfect":
-                    timeline.expect(message)
+                outcomes.append(self._take_other(message))
         if not timeline.history:  # Or each meter would keep another of a site's many states alive.
             timeline.weather.site = NO_SITE
         self._unsaved += len(outcomes)
         return outcomes
+
+    def _take_other(self, message: WeatherForecast | Effect | OutsideForecast) -> Outcome:
+        timeline = self.timeline
+        if isinstance(message, OutsideForecast):
+            return Outcome.OUTSIDE
+        if isinstance(message, Effect):
+            if timeline.effects.known_as(message) == (message if message.kind else None):
+                return Outcome.DUPLICATE
+            timeline.effects.check_room(message)
+            timeline.apply([message])
+            return Outcome.EFFECT
+        if self.settings.weather != "perfect":
+            timeline.expect(message)
+        return Outcome.WEATHER
+
+    def _note_share(self, stamp: int, share: float) -> None:
+        self._shares[stamp] = share
+        if len(self._shares) > _SHARES_KEPT:
+            self._shares = dict(sorted(self._shares.items())[-_SHARES_KEPT * 7 // 8 :])
+
+    def close_gate(self, gate: int, site: Site, is_real: bool) -> None:
+        """Freeze tomorrow from all that has arrived. No journal records this."""
+        if (schedule := self.timeline.schedule) and schedule.by_arrival and self._forecasting:
+            self.take_up(site)
+            schedule.close(self._forecasting, gate, is_real)
+
+    def keep_schedules(self, published: bytes | None) -> None:
+        """Those in an earlier `schedule_json` stand, whatever this state has made of their days."""
+        if published and self.timeline.schedule:
+            self.timeline.schedule.keep(published, self.pipeline)
 
     def receive(self, message: Message, site: Site = NO_SITE) -> Outcome:
         """Take one message, which must not await a training, and do all that follows from it."""
@@ -138,11 +175,16 @@ class Meter:
         return ("sparse",) if self._intake.is_sparse else self.pipeline.warnings if self.pipeline else ()
 
     def forecast_json(self) -> bytes | None:
-        return publishing.forecast_json(self.id, pipeline) if (pipeline := self._forecasting) else None
+        return publishing.forecast_json(self.id, pipeline, self._labels()) if (pipeline := self._forecasting) else None
+
+    def _labels(self) -> dict[str, Any]:
+        """The fields that only some meters have."""
+        fields = {"unit": self.settings.unit, "share": self._shares.get(self.origin or 0)}
+        return {name: value for name, value in fields.items() if value is not None}
 
     def summary(self) -> dict[str, Any]:
         """Its row in the list of meters, ready for `orjson`."""
-        return publishing.summary(self.status, self.warnings, self.settings, self._forecasting)
+        return publishing.summary(self.status, self.warnings, self.settings, self._forecasting) | self._labels()
 
     def errors(self) -> ErrorTable | None:
         table, schedule = self.pipeline.errors.table() if self.pipeline else None, self.timeline.schedule
@@ -157,7 +199,7 @@ class Meter:
         return (self.pipeline.latest_load, self.pipeline.errors.latest()) if self.pipeline else None
 
     def history(self) -> dict[str, Any] | None:
-        return publishing.history(self.id, self.pipeline) if self.pipeline else None
+        return publishing.history(self.id, self.pipeline, self._shares) if self.pipeline else None
 
     @property
     def last_gate(self) -> int | None:
@@ -167,12 +209,23 @@ class Meter:
 
     def schedule_json(self) -> bytes | None:
         schedule = self.timeline.schedule
-        return schedule.json(self.id, self.settings.timezone) if schedule else None
+        return schedule.json(self.id, self._of_schedules()) if schedule else None
+
+    def take_fresh_schedules(self) -> list[bytes]:
+        """The JSON of each day that has been frozen since this was last asked."""
+        fresh = self.timeline.schedule.take_fresh() if self.timeline.schedule else ()
+        documents = ({"meter": self.id, **day_document(*each), **self._of_schedules()} for each in fresh)
+        return [orjson.dumps(each, option=orjson.OPT_SERIALIZE_NUMPY) for each in documents]
+
+    def _of_schedules(self) -> dict[str, str]:
+        return {"timezone": self.settings.timezone or "UTC"} | (
+            {"unit": self.settings.unit} if self.settings.unit else {}
+        )
 
     def risk(self) -> float | None:
         """The probability of crossing a limit within 24 hours, if the meter has one."""
         pipeline = self._forecasting
-        return pipeline.limits.risk() if pipeline and pipeline.limits else None
+        return pipeline.limits.risk(pipeline.effects_ahead()) if pipeline and pipeline.limits else None
 
     def explanation_json(self) -> bytes | None:
         pipeline = self._forecasting
@@ -233,7 +286,12 @@ class Meter:
         self._unsaved = 0
         if self.timeline.pipeline:
             self.timeline.pipeline.wants_snapshot = False
-        parts = {"timeline": self.timeline.state(), "intake": self._intake.state(), "place": self.place}
+        parts = {
+            "timeline": self.timeline.state(),
+            "intake": self._intake.state(),
+            "place": self.place,
+            "shares": self._shares,
+        }
         return snapshot.pack({"meter": self.id, "settings": _spelled(self.settings), **parts})
 
     @classmethod
@@ -246,6 +304,7 @@ class Meter:
             meter = cls(str(state["meter"]), _parsed(state["settings"]), extra)
             meter.timeline.restore(state["timeline"])
             meter._intake.restore(state["intake"])
+            meter._shares = msgspec.convert(state["shares"], dict[int, float])
             meter.place = msgspec.convert(state["place"], Place | None)
         except (SettingsError, LookupError, TypeError, ValueError, AttributeError, ArithmeticError, OSError) as error:
             raise SnapshotError(f"the snapshot does not describe a meter: {error!r}") from error
@@ -262,6 +321,7 @@ class Meter:
             self.settings = settings
             return False
         self._unsaved = _MESSAGES_BETWEEN_SNAPSHOTS
+        self._follow_listed(settings.effects)
         if settings.learned == self.settings.learned:
             self.settings = settings
             self.timeline.publish_with(settings)
@@ -270,6 +330,7 @@ class Meter:
         pipeline, present = self.pipeline, self.interval
         self._configure(settings)
         self.timeline.weather.restore(timeline.weather.state())
+        self.timeline.effects.restore(timeline.effects.state())
         schedule, self.timeline.schedule = self.timeline.schedule, None  # A replay must not freeze days in hindsight.
         interval = round(seconds(settings.interval)) if settings.interval else present
         same_window = all(getattr(old, name) == getattr(settings, name) for name in _READ_INTO_THE_WINDOW)
@@ -288,6 +349,17 @@ class Meter:
         if self.pipeline:
             self.pipeline.review_training()
         return True
+
+    def _follow_listed(self, listed: tuple[Effect, ...]) -> None:
+        """Apply the rows of `--events` that have changed. Deleting an effect that has ended changes nothing."""
+        was, kept = set(self.settings.effects), {(each.name, each.start) for each in listed}
+        now = (self.origin or 0) + (self.interval or 0)
+        gone = [each for each in self.settings.effects if (each.name, each.start) not in kept and each.end > now]
+        if changed := [
+            *(Effect("", each.name, each.start) for each in gone),
+            *(each for each in listed if each not in was),
+        ]:
+            self.timeline.apply(changed)
 
     def _configure(self, settings: MeterSettings) -> None:
         self.settings, self.timeline = settings, Timeline(self.id, settings, self._extra)

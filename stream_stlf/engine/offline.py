@@ -1,7 +1,6 @@
 """Meters run offline, where training happens in line."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import islice
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from stream_stlf.core.arrays import Doubles, Integers
 from stream_stlf.core.history import History, timeline
 from stream_stlf.core.messages import Arrival, Message, SiteWeather, rows_of
 from stream_stlf.engine.forecasting.members import MemberFactory
+from stream_stlf.engine.gates import Gates
 from stream_stlf.engine.meter import Meter, Outcome
 from stream_stlf.engine.pipeline import Listener
 from stream_stlf.engine.revision.timeline import Timeline
@@ -20,13 +20,13 @@ from stream_stlf.training.jobs import run_job
 _MESSAGES_AT_ONCE = 512
 
 
-def feed_run(meter: Meter, run: Sequence[Message], site: Site = NO_SITE) -> list[Outcome]:
+def feed_run(meter: Meter, run: Sequence[Message], site: Site = NO_SITE, times: Sequence[float] = ()) -> list[Outcome]:
     """Give the meter the whole run, and do at once whatever it stops for."""
     outcomes: list[Outcome] = []
     while len(outcomes) < len(run):
         if meter.awaits_training(run[len(outcomes)]):
             meter.deliver(run_job(meter.training_job()))
-        outcomes += meter.take(run[len(outcomes) :], site)
+        outcomes += meter.take(run[len(outcomes) :], site, times[len(outcomes) :])
         meter.learn_history()
     return outcomes
 
@@ -39,10 +39,14 @@ def feed(meter: Meter, message: Message, site: Site = NO_SITE) -> Outcome:
 class Fleet:
     """The `meters` of a stream, each made when its first message comes."""
 
-    def __init__(self, settings: FleetSettings, extra: Mapping[str, MemberFactory] | None = None) -> None:
+    def __init__(
+        self, settings: FleetSettings, extra: Mapping[str, MemberFactory] | None = None, site: str | None = None
+    ) -> None:
+        """With a `site`, that serves every meter."""
         self.settings, self.extra = settings, extra or {}
         self.meters: dict[str, Meter] = {}
-        self.router = Router(self._site_name)
+        self.router = Router(lambda id: site or self.meter(id).settings.site_name)
+        self.gates = Gates(self.meter, self.router)
 
     def meter(self, id: str) -> Meter:
         if id not in self.meters:
@@ -51,13 +55,10 @@ class Fleet:
 
     def feed(self, stream: Iterable[Arrival]) -> Iterator[list[Outcome]]:
         """Feed the stream to its meters. Yields the outcomes of each run."""
-        stream = iter(stream)
-        while stretch := list(islice(stream, _MESSAGES_AT_ONCE)):
+        for stretch in self.gates.between(stream, _MESSAGES_AT_ONCE):
             for run in self.router.route(stretch):
-                yield feed_run(self.meter(run.meter), run.messages, run.site)
-
-    def _site_name(self, id: str) -> str | None:
-        return self.meter(id).settings.site_name
+                times = [item.time * item.is_real for item in run.items] if run.items[-1].is_real else ()
+                yield feed_run(self.meter(run.meter), run.messages, run.site, times)
 
 
 def run_history(
@@ -67,16 +68,16 @@ def run_history(
     listener: Listener | None = None,
     progress: Callable[[int], None] | None = None,
     on_issue: Callable[[Timeline], None] | None = None,
+    delay: float | None = None,
 ) -> Meter:
     """The meter after all of `history`. `progress` is told how many more messages are done."""
-    fleet = Fleet(FleetSettings(settings), extra)
-    fleet.router = Router(lambda _: history.site_weather[0].site)
+    fleet = Fleet(FleetSettings(settings), extra, history.site_weather[0].site if history.site_weather else None)
     meter = fleet.meter(history.meter)
     meter.timeline.listener, meter.timeline.on_issue = listener, on_issue
     if settings.weather == "perfect":
         meter.timeline.weather.foresee(*_observations(history.site_weather))
         meter.timeline.weather.foresee(history.stamps, history.weather)
-    for outcomes in fleet.feed(timeline([history])):
+    for outcomes in fleet.feed(timeline([history], delay or (0.0 if settings.gate == "arrival" else None))):
         if progress:
             progress(len(outcomes))
     meter.take_up(fleet.router.site_of(meter.id))

@@ -17,3 +17,6 @@ class Outcome(StrEnum):
     EXPIRED = "expired"
     """Older than the window."""
     WEATHER = "weather"
+    EFFECT = "effect"
+    OUTSIDE = "outside"
+    """Somebody else's forecast."""

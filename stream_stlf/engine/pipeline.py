@@ -1,7 +1,7 @@
 """One meter's intervals, in order: clean, score, learn, forecast."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from stream_stlf.core.messages import Weather
 from stream_stlf.core.state import State, Stateful, stored
 from stream_stlf.engine.cleaning.cleaner import Cleaner
 from stream_stlf.engine.clock import Clock, Grid
+from stream_stlf.engine.decisions.effects import Applied, Effects, without
 from stream_stlf.engine.decisions.limits import Limits
 from stream_stlf.engine.events import Events
 from stream_stlf.engine.forecasting.ensemble import Ensemble
@@ -20,21 +21,21 @@ from stream_stlf.engine.outcome import Outcome
 from stream_stlf.engine.scoring.disagreement import Day, Disagreement, mean_miss
 from stream_stlf.engine.scoring.drift import Drift
 from stream_stlf.engine.scoring.errors import RollingErrors
-from stream_stlf.engine.series import Series
+from stream_stlf.engine.series import Readings, Series
 from stream_stlf.engine.weather.almanac import Almanac
 from stream_stlf.engine.weather.outlook import Outlook
 from stream_stlf.engine.weather.sources import Sources
 from stream_stlf.models.base import Parameters
 from stream_stlf.models.registry import SHARED
 from stream_stlf.models.window import Flag
-from stream_stlf.settings.meter import MeterSettings
+from stream_stlf.settings.meter import IGNORE, MeterSettings
 from stream_stlf.settings.values import DAY, seconds
 
 MIN_WINDOW_DAYS = 98
 """Kept so that a member that is added later has history to be built from; but not by `shared` alone, to be light."""
 
 _WARMING_DAYS, _JOINING_DAYS = 14, 42
-_FLAT, _FAMILIAR_DAYS = 0.3, 4
+_FLAT, _STUCK_FLAT, _EARLIER_DAYS = 0.02, 0.3, 4
 
 Listener = Callable[["Pipeline", int], None]
 """Told of each step that has been scored, while its load and the forecasts for it are the latest."""
@@ -50,12 +51,19 @@ class Pipeline(Stateful):
     _fixed = stored(
         series="series", cleaner="cleaner", outlook="_outlook", ensemble="ensemble", errors="errors", drift="_drift",
         retraining="retraining", events="events", latest_load="latest_load", limits="limits",
-        disagreement="disagreement",
+        disagreement="disagreement", almanac="_almanac",
     )  # fmt: skip
 
     def __init__(
-        self, meter: str, sources: Sources, extra: Mapping[str, MemberFactory], grid: Grid, settings: MeterSettings
+        self,
+        meter: str,
+        sources: Sources,
+        effects: Effects,
+        extra: Mapping[str, MemberFactory],
+        grid: Grid,
+        settings: MeterSettings,
     ) -> None:
+        self._effects, self._floor = effects, -math.inf if settings.floor is None else settings.floor
         self.grid, self.events, self._sources = grid, Events(DAY // grid.interval), sources
         self.clock = clock = Clock(grid.interval, grid.phase, local_calendar(settings.timezone, settings.holidays))
         self._members = Members(clock.per_day, settings, extra, self.events)
@@ -70,8 +78,9 @@ class Pipeline(Stateful):
         self.ensemble = Ensemble(self.series, self._members, leads, settings)
         self.errors = RollingErrors(self.ensemble, leads, clock.interval)
         self._drift, self.disagreement = Drift(self.ensemble.issued), Disagreement()
+        self._may_start_again = bool(settings.cleaning.level_change)
         self.reviewed: tuple[Day, float] | None = None
-        """If a day has just ended, that and the engine's miss on it. The `Timeline` draws the conclusion."""
+        """A day that has just ended, or hours that were refused, and the engine's miss. See `Timeline`."""
         self.retraining = Retraining(meter, self.series.window, seconds(settings.retrain) / DAY, grid.first_step)
         self.watch_limits(settings)
 
@@ -86,35 +95,55 @@ class Pipeline(Stateful):
 
     def advance(self, step: int, load: float, weather: Weather) -> Outcome:
         """Take the reading of a step after the origin."""
-        self.promoted, self.reviewed = {}, None
+        self.promoted, self.reviewed, stamp = {}, None, self.clock.stamp(step)
+        net, event = self._without_effects(step, load), self._almanac.event_at(stamp)
+        if math.isnan(net):
+            net, event = load, IGNORE
         if step > self.series.step + 1 or step == self.grid.first_step or self.retraining.takes_effect_by(step):
-            self._prepare_for(step, load)
+            self._prepare_for(step, net)
         self.events.now = step
-        case = self.cleaner.judge(step, load, self._almanac.event_at(self.clock.stamp(step)))
+        case = self.cleaner.judge(
+            step, net, event, self._almanac.follows_event(stamp) or self.clock.has_just_changed(step)
+        )
+        if event and event != IGNORE:
+            self._almanac.learn_outage(event, case.expected - case.zero, case.flag == Flag.IGNORED)
         if case.flag:  # The last forecast has to bridge it, and whatever follows.
             self.ensemble.complete()
-        self._score(step, load, case.flag)
+        self._score(step, load, net, case.flag)
         self._learn(step, case.expected if case.flag else case.value, case.flag, case.value, weather)
         if case.flag:
             self._absorb(self.cleaner.follow(case, self._outlook.surprised_at == step))
+        if self.cleaner.is_refusing:
+            steps = range(step + 1 - self.clock.per_day // 8, step + 1)
+            self.reviewed = (
+                Day(steps, self.series.newest_loads(len(steps)), math.inf),
+                abs(case.miss) * self.series.level.gain,
+            )
         self._keep_house(step)
-        self.ensemble.issue(self.refresh())
+        self.ensemble.issue(self.refresh(), self.effects_ahead())
         if self.limits:
-            self.limits.advance(step, load, case.flag)
+            self.limits.advance(step, net, case.flag)
         return Outcome.FLAGGED if case.flag else Outcome.ACCEPTED
 
-    def _score(self, step: int, load: float, flag: Flag) -> None:
+    def _score(self, step: int, load: float, net: float, flag: Flag) -> None:
+        """What was published is scored against the `load`. Learning goes by the `net` one, without effects."""
         index, self.latest_load = self.clock.index(step), float(load)
-        if load < self.series.floor and self.series.window.age:
+        if (
+            net < self.series.floor
+            and self.series.window.age
+            and flag != Flag.IGNORED
+            and self.series.low < self.series.high
+        ):
             self.events.add("below_floor")
         self.ensemble.issued.settle(step)
         self.errors.add(load, index // self.clock.per_day)
         if self.listener:
             self.listener(self, step)
         longest = 0 if flag else step - self.cleaner.settled_since
-        self.ensemble.learn_errors(load, flag, index, longest)
+        if not self.cleaner.is_refusing:
+            self.ensemble.learn_errors(net, flag, index, longest)
         if longest >= self.clock.horizon:
-            self._drift.add(load)
+            self._drift.add(net)
 
     def _learn(self, step: int, value: float, flag: Flag, read: float | None, weather: Weather) -> None:
         if self.series.overwritten:
@@ -132,12 +161,72 @@ class Pipeline(Stateful):
         self.cleaner.take_forecast(self.ensemble.draft)
         return members
 
+    # With the effects that are known
+
+    def effects_ahead(self) -> Applied | None:
+        """For the week after the origin. None if there are none."""
+        if not (self._effects or self._almanac.has_outages):
+            return None
+        stamps = self.clock.stamp(self.series.step + 1) + self.clock.interval * np.arange(self.clock.horizon)
+        known = self._effects.over(stamps, self.clock.interval)
+        if (off := self._almanac.outages(stamps)) is None:
+            return known
+        gain, offset = known or (np.ones(len(off)), np.zeros(len(off)))
+        return Applied(gain * ~off, offset * (~off | (gain == 0)))
+
+    def published(self) -> tuple[Singles, Singles]:
+        """The forecast and its bands."""
+        forecast, bands = self.ensemble.forecast, self.ensemble.bands()
+        if effects := self.effects_ahead():
+            return effects.to(forecast).clip(self._floor), effects.to(bands).clip(self._floor)
+        return forecast, bands
+
+    def readings(self, start: int) -> Readings:
+        """What is kept of the steps from `start` to the origin, with the loads as they were read."""
+        kept = self.series.readings(start)
+        if len(kept.loads) and (effects := self.effects_over(kept.first, len(kept.loads))):
+            touched = (effects.gain > 0) & ((effects.gain != 1) | (effects.offset != 0))
+            kept.loads[touched] = [float(f"{load:.7g}") for load in effects.to(kept.loads)[touched].tolist()]
+        return kept
+
+    def effects_over(self, first: int, count: int) -> Applied | None:
+        return self._effects.over(self.clock.stamp(first) + self.clock.interval * np.arange(count), self.clock.interval)
+
+    def reinterpret(self, loads: Mapping[int, float], edges: Collection[int]) -> None:
+        """The effects have changed at these steps, its `edges`. So have these `loads`, as they are without effects.
+
+        If the meter had taken such an edge for a change of level, that is undone.
+        """
+        if self.series.drop_levels(edges) or loads:
+            for step, load in loads.items():
+                self._admit_late(step, load)
+            self._absorb()
+            if self.series.step in loads:
+                self.cleaner.end_run()
+            self.disagreement.dismiss()
+            self.refresh()
+
+    def _without_effects(self, step: int, load: float) -> float:
+        return without(load, *self._effects.at(self.clock.stamp(step), self.clock.interval)) if self._effects else load
+
+    def _admit_late(self, step: int, load: float) -> None:
+        series = self.series
+        if math.isnan(net := self._without_effects(step, load)):
+            window, position = series.window, series.position(step)
+            earlier = [position - days * window.per_day for days in (7, 1, 0)]
+            stand_in = (
+                None if window.flags[position] else window.load.item(next(at for at in earlier if at >= window.first))
+            )
+            series.revise(step, series.level_at(step).value(load), Flag.IGNORED, stand_in)
+        else:
+            self.cleaner.admit_late(step, net)
+
     # Off the ordinary path
 
     def repair(self, step: int, load: float, weather: Weather, learn: bool = True) -> Outcome:
         """Put in the reading of a step that the window holds. It is not scored, and undoes nothing that was learned."""
         series, position = self.series, self.series.position(step)
-        known, same = series.value(step) is not None, series.has_read(step, load)
+        known, same = series.value(step) is not None, self.has_read(step, load)
         changed = series.changed_weather(step, self._sources.possible(weather))
         if same and not changed:
             return Outcome.DUPLICATE
@@ -146,12 +235,17 @@ class Pipeline(Stateful):
             self._outlook.fill(position, changed)
         was_bridged = series.window.flags[position]
         if not same:
-            self.cleaner.admit_late(step, load)
+            self._admit_late(step, load)
         self._absorb()
         if learn and was_bridged and not series.window.flags[position]:
             self._members.fill(series.window, position)
         self.refresh()
         return Outcome.CORRECTED if known else Outcome.LATE
+
+    def has_read(self, step: int, load: float) -> bool:
+        """Whether that was the step's reading."""
+        net = self._without_effects(step, load)
+        return self.series.has_read(step, load if math.isnan(net) else net, 2e-6 * abs(load) * bool(self._effects))
 
     def expect_weather(self) -> None:
         """The weather forecasts have changed."""
@@ -212,7 +306,7 @@ class Pipeline(Stateful):
 
     def inherit(self, old: "Pipeline") -> None:
         """Take over the history of a pipeline on the same grid and inputs. Members that changed are rebuilt."""
-        for name in ("series", "cleaner", "_outlook", "_drift", "disagreement", "retraining", "events"):
+        for name in ("series", "cleaner", "_outlook", "_drift", "_almanac", "disagreement", "retraining", "events"):
             getattr(self, name).restore(getattr(old, name).state())
         self.latest_load = old.latest_load
         if self.limits and old.limits:
@@ -280,20 +374,23 @@ class Pipeline(Stateful):
             self.retraining.bring_forward(step)
 
     def _compare_with_feed(self, step: int) -> None:
-        series, per_day = self.series, self.clock.per_day
-        if series.window.age < per_day or not (day := Day.of(step, series.newest_loads(2 * per_day))):
+        series, per_day, cleaner = self.series, self.clock.per_day, self.cleaner
+        if (
+            series.window.age < per_day
+            or not self._may_start_again
+            or not (day := Day.of(step, series.newest_loads(2 * per_day)))
+        ):
             return
-        miss = mean_miss(day.loads, self.ensemble.issued.shown(np.arange(day.steps.start, day.steps.stop)))
+        miss = mean_miss(day.loads, self.ensemble.issued.shown(np.array(day.steps)))
         miss = max(miss if miss < math.inf else 0.0, self.ensemble.expected_miss())
         self.reviewed = day, miss
-        low, high = np.nanmin(day.loads), np.nanmax(day.loads)
-        # A flat day has no miss of its own to go by. It counts only if it is refused, and not for being stuck.
-        if high - low <= _FLAT * max(abs(low), abs(high)) and (self.cleaner.is_stuck or not self.cleaner.is_refusing):
-            miss = 0.0
-        is_new_level = series.level.since > max(day.steps.start - 2 * per_day, self.grid.first_step)
-        began = self.disagreement.since if self.disagreement.evidence else day.steps.start
-        before = series.newest_loads(step + 1 - began + _FAMILIAR_DAYS * per_day)[: (_FAMILIAR_DAYS - 1) * per_day]
-        is_familiar = (
-            np.count_nonzero((before >= low - (high - low) / 2) & (before <= high + (high - low) / 2)) > per_day / 8
-        )
-        self.disagreement.add(day, 0.0 if is_new_level else miss, bool(is_familiar))
+        if cleaner.has_refused_a_day:
+            self.disagreement.add(day, math.inf, is_rest=False)
+        elif day.is_flat(_STUCK_FLAT if cleaner.is_stuck else _FLAT) or series.level.since > max(
+            step - 3 * per_day, self.grid.first_step
+        ):
+            self.disagreement.dismiss()  # A flat day has no miss of its own, and a new level has been believed.
+        else:
+            began = self.disagreement.since if self.disagreement.evidence else day.steps.start
+            before = series.newest_loads(step + 1 - began + _EARLIER_DAYS * per_day)[: _EARLIER_DAYS * per_day]
+            self.disagreement.add(day, miss, day.is_rest_after(before))

@@ -30,9 +30,9 @@ _stamp = functools.lru_cache(maxsize=4096)(format_stamp)
 _date = functools.lru_cache(maxsize=256)(lambda day: date_of(day).isoformat())
 
 
-def daily_peaks(pipeline: Pipeline) -> list[dict[str, Any]]:
+def daily_peaks(pipeline: Pipeline, forecast: Singles) -> list[dict[str, Any]]:
     """The highest forecast of each local day in the horizon. The first and last days are mostly not `complete`."""
-    clock, step, forecast = pipeline.clock, pipeline.series.step, pipeline.ensemble.forecast
+    clock, step = pipeline.clock, pipeline.series.step
     days = _peaks(forecast, clock.index(step), clock.per_day, *clock.next_change(step)).tolist()
     start, interval = clock.stamp(step + 1), clock.interval
     return [
@@ -59,8 +59,8 @@ def _peaks(forecast: Singles, index: int, per_day: int, change: int, jump: int) 
     return rows[:count]
 
 
-def forecast_json(meter: str, pipeline: Pipeline) -> bytes:
-    clock, ensemble = pipeline.clock, pipeline.ensemble
+def forecast_json(meter: str, pipeline: Pipeline, more: dict[str, Any]) -> bytes:
+    clock, ensemble, (forecast, bands) = pipeline.clock, pipeline.ensemble, pipeline.published()
     leads = tuple(ensemble.blend.anchors.tolist())
     weights = _filled(_template(_weights_shape, ensemble.members.names, leads, clock.interval), ensemble.blend.weights)
     document = {
@@ -70,15 +70,15 @@ def forecast_json(meter: str, pipeline: Pipeline) -> bytes:
         "interval_minutes": clock.interval // 60,
         "status": pipeline.status,
         "timezone": clock.calendar.timezone or "UTC",
-        "forecast": ensemble.forecast,
-        "quantiles": dict(zip(_level_names(ensemble.quantiles.levels.tobytes()), ensemble.bands(), strict=True)),
-        "peaks": (peaks := daily_peaks(pipeline)),
+        "forecast": forecast,
+        "quantiles": dict(zip(_level_names(ensemble.quantiles.levels.tobytes()), bands, strict=True)),
+        "peaks": (peaks := daily_peaks(pipeline, forecast)),
         "weights": weights,
         "warnings": _warnings(pipeline.warnings),
     }
     if pipeline.limits:
-        document |= pipeline.limits.published(peaks)
-    return orjson.dumps(document, option=_NUMPY)
+        document |= pipeline.limits.published(peaks, pipeline.effects_ahead())
+    return orjson.dumps(document | more, option=_NUMPY)
 
 
 def summary(
@@ -89,7 +89,7 @@ def summary(
         clock = pipeline.clock
         fields |= {"origin": _stamp(clock.stamp(pipeline.series.step)), "interval_minutes": clock.interval // 60}
         if pipeline.limits:
-            fields["risk"] = pipeline.limits.risk()
+            fields["risk"] = pipeline.limits.risk(pipeline.effects_ahead())
     return fields
 
 
@@ -98,11 +98,13 @@ def errors_json(meter: str, origin: int, table: ErrorTable) -> bytes:
     return orjson.dumps({"meter": meter, "origin": _stamp(origin), "errors": errors})
 
 
-def history(meter: str, pipeline: Pipeline) -> dict[str, Any]:
+def history(meter: str, pipeline: Pipeline, shares: dict[int, float]) -> dict[str, Any]:
     """The past week: loads as they were read, their flags and weather, and the blend as it was issued for them."""
     clock, stop = pipeline.clock, pipeline.series.step + 1
-    first, loads, flags, weather = pipeline.series.readings(stop - clock.horizon)
+    first, loads, flags, weather = pipeline.readings(stop - clock.horizon)
     issued = {hours: pipeline.ensemble.issued.shown(np.arange(first, stop), hours) for hours in SHOWN_HOURS}
+    if effects := pipeline.effects_over(first, stop - first):
+        issued = {hours: effects.to(values) for hours, values in issued.items()}
     return {
         "meter": meter,
         "timezone": clock.calendar.timezone or "UTC",
@@ -113,7 +115,7 @@ def history(meter: str, pipeline: Pipeline) -> dict[str, Any]:
         "weather": {name: _listed(values) for name, values in weather.items()},
         "issued": {f"{hours}h": _listed(values) for hours, values in issued.items()},
         "counts": dict.fromkeys(EVENTS, 0) | pipeline.events.counts,
-    }
+    } | ({"share": [shares.get(clock.stamp(step)) for step in range(first, stop)]} if shares else {})
 
 
 def _listed(values: Array) -> Any:

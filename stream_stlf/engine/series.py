@@ -1,7 +1,7 @@
 """A meter's series: what it really read, beside the cleaned window that its models see."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -195,11 +195,13 @@ class Series(Stateful):
             return None
         return np.float32(self.window.load[position])
 
-    def has_read(self, step: int, load: float) -> bool:
+    def has_read(self, step: int, load: float, slack: float = 0.0) -> bool:
         """Whether that was the step's reading. Once a change of level has converted it, its last bit may differ."""
         level, known = self.level_at(step), self.value(step)
         tolerance = 0.0 if level == Level(level.since) else 1e-6
-        return known is not None and math.isclose(np.float32(level.value(load)), known, rel_tol=tolerance)
+        return known is not None and math.isclose(
+            np.float32(level.value(load)), known, rel_tol=tolerance, abs_tol=slack / level.gain
+        )
 
     def newest_loads(self, count: int) -> Doubles:
         """The last so many loads as they were read, NaN in gaps and ignored spans. A repeated hour counts once."""
@@ -293,6 +295,13 @@ class Series(Stateful):
         for _, position in self.places(since):
             if not self.window.flags[position]:
                 self.overwrite(position, (self.window.load.item(position) - offset) / gain)
+
+    def drop_levels(self, near: Collection[int]) -> bool:
+        """Undo the changes of level within a day of these steps, if there are any. The window is left as it is."""
+        kept = [each for each in self.levels[1:] if all(abs(each.since - step) > self.clock.per_day for step in near)]
+        was, self.levels = self.levels, [self.levels[0], *kept]
+        self.level = self.levels[-1]
+        return len(was) > len(self.levels)
 
     def restore(self, state: State) -> None:
         super().restore(state)

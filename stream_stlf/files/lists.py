@@ -12,8 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from stream_stlf.core.calendar import local_calendar
-from stream_stlf.core.messages import MAX_LOAD, MAX_STAMP, MIN_STAMP
-from stream_stlf.exceptions import FileError, SettingsError
+from stream_stlf.core.codec import checked_effect
+from stream_stlf.core.messages import EFFECT_KINDS, MAX_LOAD, MAX_STAMP, MIN_STAMP
+from stream_stlf.exceptions import FileError, MessageError, SettingsError
 from stream_stlf.files import limits
 from stream_stlf.files.cells import names
 from stream_stlf.files.cells.arrays import Mask, distinct, is_empty, matches
@@ -44,12 +45,15 @@ _METER_COLUMNS = {
     "limit": Meaning("limit", whole=True),
     "lower_limit": Meaning("lower limit", whole=True),
     "values": Meaning("values", whole=True),
+    "unit": Meaning("unit", whole=True),
+    "silent_after": Meaning("silent after", whole=True),
 }
-_EVENT_COLUMNS = {
+_EVENT_COLUMNS: dict[str, Meaning] = {
     "start": Meaning("start(?: date| time)?|from", whole=True),
-    "end": Meaning("end(?: date| time)?|to", whole=True),
     "name": Meaning("name|event", whole=True),
+    "end": Meaning("end(?: date| time)?|to", whole=True),
     "meter": names.METER,
+    **{kind: Meaning(kind, whole=True) for kind in EFFECT_KINDS},
 }
 
 
@@ -83,7 +87,7 @@ class _List:
                 raise FileError(f"{table.source}: unknown column {shown(near[0])}; did you mean {role!r}?")
         if self.table.widths is not None:
             self.refuse(self.table.widths > len(table.names), f"has more cells than the header's {len(table.names)}")
-        for role in needed:
+        for role in needed[:2]:  # An event's end may be open.
             self.refuse(is_empty(self.table.trimmed(self.columns[role])), f"has no {role}")
 
     def refuse(self, rows: Mask, problem: str, role: str | None = None) -> None:
@@ -150,6 +154,8 @@ def read_meter_list(path: str) -> MeterList:
         "timezone": rows.texts("timezone", functools.partial(_checked, "timezone")),
         "holidays": rows.texts("holidays", functools.partial(_checked, "holidays")),
         "values": rows.texts("values", lambda cell: _checked("values", cell.lower())),
+        "unit": rows.texts("unit", functools.partial(_checked, "unit")),
+        "silent_after": rows.texts("silent_after", functools.partial(_checked, "silent_after")),
         "limit": rows.numbers("limit", MAX_LOAD),
         "lower_limit": rows.numbers("lower_limit", MAX_LOAD),
     }
@@ -178,14 +184,20 @@ def read_events(path: str) -> dict[str, list[Event]]:
         return {}
     labels = rows.texts("name", lambda cell: IGNORE if cell.casefold() == IGNORE else " ".join(rows.name(cell).split()))
     meters = rows.texts("meter", rows.name)
+    values = {kind: rows.numbers(kind, MAX_LOAD, is_small=kind == "scale") for kind in EFFECT_KINDS}
     events: dict[str, list[Event]] = {}
     kinds: dict[str, set[str]] = {}
     for row, ((start, end), name, meter) in enumerate(zip(_spans(rows), labels, meters, strict=True)):
         event = Event(start, end, name or "")
-        if (span := event.span(None))[1] <= span[0]:
-            raise FileError(f"{rows.table.place(row)}: the end is not after the start")
-        events.setdefault(meter or EVERY_METER, []).append(event)
-        kinds.setdefault(meter or EVERY_METER, set()).add(event.name)
+        try:
+            effect = checked_effect("", event.name, *event.span(None)[:2], {kind: values[kind][row] for kind in values})
+        except MessageError as error:
+            raise FileError(f"{rows.table.place(row)}: {error.detail}") from None
+        if not (effect.kind or end):
+            raise FileError(f"{rows.table.place(row)}: has no end, which only a row with set, add or scale may lack")
+        events.setdefault(meter or EVERY_METER, []).append(event._replace(kind=effect.kind, value=effect.value))
+        if not effect.kind:
+            kinds.setdefault(meter or EVERY_METER, set()).add(event.name)
     for meter, own in kinds.items():
         if len(found := own | kinds.get(EVERY_METER, set())) > MAX_EVENT_NAMES:
             raise FileError(
@@ -195,10 +207,12 @@ def read_events(path: str) -> dict[str, list[Event]]:
     return events
 
 
-def _spans(rows: _List) -> list[tuple[datetime, datetime]]:
+def _spans(rows: _List) -> list[tuple[datetime, datetime | None]]:
     # Starts and ends are read as one column, so that either can prove the order of day and month.
     table, count = rows.table, len(rows.table)
-    cells = pa.concat_arrays([table.trimmed(rows.columns[role]) for role in ("start", "end")])
+    starts, ends = (table.trimmed(rows.columns[role]) for role in ("start", "end"))
+    is_open = is_empty(ends)
+    cells = pa.concat_arrays([starts, pc.if_else(pa.array(is_open), starts, ends)])
     both = Table(table.source, ["start, end"], [cells], np.tile(table.lines, 2), table.line_word)
     try:
         times = read_times(both, TimeColumns([0]), None, None, Notes())
@@ -218,4 +232,4 @@ def _spans(rows: _List) -> list[tuple[datetime, datetime]]:
         datetime.fromtimestamp(wall, UTC).replace(tzinfo=clocks[code])
         for wall, code in zip(walls.tolist(), times.marker_codes.tolist(), strict=True)
     ]
-    return list(zip(moments[:count], moments[count:], strict=True))
+    return [(moments[row], None if is_open[row] else moments[count + row]) for row in range(count)]

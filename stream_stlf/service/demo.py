@@ -12,6 +12,7 @@ from typing import Protocol
 from stream_stlf.service import embedded
 from stream_stlf.service.broker.clients import reaching
 from stream_stlf.service.broker.producer import Producer
+from stream_stlf.service.edits import Edits
 from stream_stlf.service.web.server import HttpServer
 from stream_stlf.service.worker.loop import Worker
 from stream_stlf.service.worker.startup import prepared
@@ -109,7 +110,7 @@ def demo(
         # A simulated clock may well run ahead of the real one.
         settings = WorkerSettings(session_timeout=SESSION_TIMEOUT, max_ahead="99999d", trainers=trainers)
         with (
-            prepared(kafka, redis, settings, fleet, server, web, say) as worker,
+            prepared(kafka, redis, settings, Edits(fleet), server, web, say) as worker,
             closing(Demo(worker, kafka, redis)) as running,
         ):
             yield running

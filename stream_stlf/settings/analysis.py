@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from stream_stlf.exceptions import SettingsError
 from stream_stlf.settings.group import Group, about
-from stream_stlf.settings.values import zone
+from stream_stlf.settings.values import seconds, zone
 
 
 class ForecastSettings(Group, frozen=True, kw_only=True):
@@ -21,9 +21,13 @@ class BacktestSettings(Group, frozen=True, kw_only=True):
         Any, about("Score only from this day or time, on each meter's clock. Earlier readings are learned.", "DATE")
     ] = None
     """Text in ISO 8601, or a date or a time as TOML and Python have them."""
+    delay: Annotated[str | None, about("Each reading is known only so long after its interval ends.", "DURATION")] = (
+        None
+    )
 
     def __post_init__(self) -> None:
         self.first_scored("UTC")
+        seconds(self.delay or "1s")
 
     def first_scored(self, timezone: str) -> float:
         """The stamp from which a meter in that zone is scored.

@@ -4,7 +4,7 @@ import json
 import re
 import tomllib
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,9 @@ class Config:
 
     values: dict[str, Any] = field(default_factory=dict)
     overrides: dict[str, dict[str, Any]] = field(default_factory=dict)
+    given: Mapping[str, Any] = field(default_factory=dict)
+    path: str | Path | None = None
+    """What it was resolved from, for doing so again: the flags and variables, and the file."""
 
     def over(self, lower: "Config") -> "Config":
         """With the settings of `lower` that this one lacks."""

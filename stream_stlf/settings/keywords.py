@@ -27,6 +27,9 @@ class MeterKeywords(TypedDict, total=False):
     limit: float | None
     lower_limit: float | None
     schedule: str | None
+    gate: Literal["event", "arrival"]
+    unit: str | None
+    silent_after: str
     cleaning: Mapping[str, float]
     burg: Mapping[str, Any]
     arima: Mapping[str, Any]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Annotated, Any, NamedTuple
 
+from stream_stlf.core.messages import MAX_STAMP, Effect, EffectKind
 from stream_stlf.settings.group import Group, about
 from stream_stlf.settings.values import zone
 
@@ -17,25 +18,36 @@ class ListSettings(Group, frozen=True, kw_only=True):
     meter_list: Annotated[
         str | None,
         about(
-            "A table of meter and any of site, latitude, longitude, timezone, holidays, limit, lower_limit, values.",
+            "A table of meters and their own settings, such as site, timezone, limit, unit and portfolio.",
             "FILE",
         ),
     ] = None
-    events: Annotated[str | None, about("Spans known ahead: start,end,name[,meter].", "FILE")] = None
+    events: Annotated[
+        str | None, about("Spans known ahead: start,end,name, and any of meter, set, add, scale.", "FILE")
+    ] = None
 
 
 class Event(NamedTuple):
     """A named span. A time without a zone is on the clock of each meter that it applies to."""
 
     start: datetime
-    end: datetime
+    end: datetime | None
     name: str
+    kind: EffectKind | None = None
+    value: float = 0.0
 
     def span(self, timezone: str | None) -> tuple[int, int, str]:
         """Its start and end as stamps, and its name: an item of `MeterSettings.spans`."""
         clock = zone(timezone or "UTC")
-        start, end = (int(each.replace(tzinfo=each.tzinfo or clock).timestamp()) for each in (self.start, self.end))
+        start, end = (
+            int(each.replace(tzinfo=each.tzinfo or clock).timestamp()) if each else MAX_STAMP
+            for each in (self.start, self.end)
+        )
         return start, end, self.name
+
+    def effect(self, timezone: str | None) -> Effect:
+        """For whichever meter it applies to."""
+        return Effect("", self.name, *self.span(timezone)[:2], self.kind, self.value)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """How a meter is forecast."""
 
 import functools
+import hashlib
 import itertools
 import math
 import re
@@ -10,7 +11,7 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 
-from stream_stlf.core.messages import WEATHER_VARIABLES
+from stream_stlf.core.messages import WEATHER_VARIABLES, Effect
 from stream_stlf.exceptions import SettingsError
 from stream_stlf.settings.group import Group, about, refuse_unknown
 from stream_stlf.settings.lists import EVERY_METER, Event, MeterList
@@ -21,7 +22,7 @@ from stream_stlf.settings.values import DAY, MINUTE, WEEK, seconds, zone
 INTERVALS = (15 * MINUTE, 30 * MINUTE, 60 * MINUTE)
 IGNORE = "ignore"
 """The name of the events that are never learned from."""
-MAX_INPUTS, MAX_EVENT_NAMES = 16, 16
+MAX_INPUTS, MAX_EVENT_NAMES, MAX_UNIT = 16, 16, 32
 
 _SITE_DECIMALS = 1
 """Coordinates that are the same to so many decimals, about 10 km, share a site."""
@@ -143,13 +144,20 @@ class LearningSettings(Group, frozen=True, kw_only=True):
 
 
 class MeterSettings(LearningSettings, frozen=True, kw_only=True):
-    """Everything that a meter's forecast depends on, besides its messages. These only change what is published."""
+    """Everything that a meter's forecast depends on, besides its messages. None of these rebuilds anything."""
 
     limit: Annotated[float | None, about("A rating: forecasts gain the probability of being over it.", "LOAD")] = None
     lower_limit: Annotated[
         float | None, about("A lower rating: forecasts gain the probability of being under it.", "LOAD")
     ] = None
     schedule: Annotated[str | None, about("The local time at which the next day's forecast is frozen.", "HH:MM")] = None
+    gate: Annotated[
+        Literal["event", "arrival"], about("Whether that is a time of the readings' stamps, or of the real day.")
+    ] = "event"
+    unit: Annotated[str | None, about("The load's unit, as a label. Nothing is converted.", "MW")] = None
+    silent_after: Annotated[str, about("A meter is silent when no reading has arrived for so long.", "DURATION")] = "3h"
+    effects: tuple[Effect, ...] = ()
+    """Those of `--events`."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -157,6 +165,10 @@ class MeterSettings(LearningSettings, frozen=True, kw_only=True):
             raise SettingsError("floor, limit and lower-limit must be finite numbers")
         if self.limit is not None and self.lower_limit is not None and self.lower_limit >= self.limit:
             raise SettingsError(f"lower-limit, {self.lower_limit:g}, must be below limit, {self.limit:g}")
+        if self.unit is not None and not (len(self.unit) <= MAX_UNIT and self.unit.isprintable()):
+            raise SettingsError(f"a unit is text of up to {MAX_UNIT} characters, like MW")
+        if seconds(self.silent_after) < 1:
+            raise SettingsError("silent-after must be at least 1s")
         if self.schedule is not None and not re.fullmatch(r"([01]?\d|2[0-3]):[0-5]\d", self.schedule):
             raise SettingsError(f"schedule must be a local time, like 10:00, not {self.schedule!r}")
 
@@ -174,6 +186,9 @@ def check_input_names(names: tuple[str, ...]) -> None:
             )
 
 
+_OfEvents = tuple[tuple[tuple[int, int, str], ...], tuple[Effect, ...]]
+
+
 class FleetSettings:
     """The settings of every meter: the defaults, then each pattern that its id matches, in order, then the lists."""
 
@@ -188,7 +203,7 @@ class FleetSettings:
         self.overrides = dict(overrides or {})
         self.listed, self._events = listed or MeterList(), events or {}
         self._merged: dict[tuple[str, ...], MeterSettings] = {(): self.defaults}
-        self._shared_spans: dict[str | None, tuple[tuple[int, int, str], ...]] = {}
+        self._shared_events: dict[str | None, _OfEvents] = {}
         for pattern in self.overrides:
             try:
                 refuse_unknown(self.overrides[pattern], MeterSettings.__struct_fields__, "setting")
@@ -206,7 +221,8 @@ class FleetSettings:
         settings = self._merge(tuple(pattern for pattern in self.overrides if fnmatchcase(meter, pattern)))
         own = self.listed.of(meter)
         if self._events:
-            own["spans"] = settings.spans + self._spans(meter, own.get("timezone", settings.timezone))
+            spans, own["effects"] = self._of_events(meter, own.get("timezone", settings.timezone))
+            own["spans"] = settings.spans + spans
         try:
             return MeterSettings(**msgspec.structs.asdict(settings) | own) if own else settings
         except SettingsError as error:
@@ -230,15 +246,29 @@ class FleetSettings:
         """The defaults, and what each pattern makes of them."""
         return [self.defaults, *(self._merge((pattern,)) for pattern in self.overrides)]
 
+    @functools.cached_property
+    def digest(self) -> str:
+        """The same for the same settings and lists, wherever their files lie."""
+        parts = self.defaults, self.overrides, self.listed, self._events
+        return hashlib.blake2b(msgspec.json.encode(parts, enc_hook=str), digest_size=6).hexdigest()
+
     @property
     def inputs(self) -> tuple[str, ...]:
         """Those that any meter has."""
         return tuple(dict.fromkeys(name for variant in self.variants() for name in variant.inputs))
 
-    def _spans(self, meter: str, timezone: str | None) -> tuple[tuple[int, int, str], ...]:
-        if timezone not in self._shared_spans:
-            self._shared_spans[timezone] = tuple(event.span(timezone) for event in self._events.get(EVERY_METER, ()))
-        return self._shared_spans[timezone] + tuple(event.span(timezone) for event in self._events.get(meter, ()))
+    def _of_events(self, meter: str, timezone: str | None) -> _OfEvents:
+        """Its spans, whose effects are learned, and its effects that are known."""
+
+        def placed(name: str) -> _OfEvents:
+            events = self._events.get(name, ())
+            spans = tuple(event.span(timezone) for event in events if not event.kind)
+            return spans, tuple(event.effect(timezone) for event in events if event.kind)
+
+        if timezone not in self._shared_events:
+            self._shared_events[timezone] = placed(EVERY_METER)
+        shared, own = self._shared_events[timezone], placed(meter)
+        return shared[0] + own[0], shared[1] + own[1]
 
     def _merge(self, patterns: tuple[str, ...]) -> MeterSettings:
         if patterns not in self._merged:

@@ -1,6 +1,7 @@
 """From flags, variables, keywords and files to the values of settings."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -28,4 +29,4 @@ def resolve(given: Mapping[str, Any], config: str | Path | None = None, scenario
     resolved = Config(dict(given)).over(read(Path(config), NAMES) if config else Config())
     if scenario and (path := simulation.ScenarioSettings.among(resolved.values).scenario):
         resolved = resolved.over(read_scenario(Path(path), NAMES))
-    return resolved
+    return replace(resolved, given=given, path=config)

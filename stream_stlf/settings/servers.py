@@ -20,7 +20,23 @@ _REDIS_URL = re.compile(
 )
 
 
-class TopicSettings(Group, frozen=True, kw_only=True):
+PRODUCTION = "stlf"
+
+
+class NamespaceSettings(Group, frozen=True, kw_only=True):
+    """Which of the installations that share a Redis and a topic is meant."""
+
+    namespace: Annotated[
+        str,
+        about(
+            "The start of every Redis key and channel, and the default group.",
+            "NAME",
+            pattern=r"^[A-Za-z0-9_.-]{1,64}$",
+        ),
+    ] = PRODUCTION
+
+
+class TopicSettings(NamespaceSettings, frozen=True, kw_only=True):
     """The topic of readings."""
 
     topic: Annotated[str, about("The topic of readings.")] = "stlf.readings"
@@ -95,8 +111,8 @@ class KafkaSettings(TopicSettings, frozen=True, kw_only=True):
 
     @property
     def dead_topic(self) -> str:
-        """The name of the topic of dead letters."""
-        return f"{self.topic}.dead"
+        """The name of the topic of dead letters. A shadow has its own."""
+        return f"{self.topic}.dead" if self.namespace == PRODUCTION else f"{self.topic[:170]}.{self.namespace}.dead"
 
     def password(self) -> str:
         """The SASL secret, as it is now."""
@@ -121,7 +137,7 @@ class RedisUrl(NamedTuple):
         return f"{self.scheme}://{self.login}{node}{self.rest}"
 
 
-class RedisSettings(Group, frozen=True, kw_only=True):
+class RedisSettings(NamespaceSettings, frozen=True, kw_only=True):
     """One server, some nodes of a cluster, or the Sentinels of a primary."""
 
     redis: Annotated[

@@ -1,10 +1,13 @@
 """How a worker runs. None of this changes a forecast."""
 
-from typing import Annotated, Literal
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+import msgspec
 
 from stream_stlf.exceptions import SettingsError
 from stream_stlf.settings.group import Group, about
-from stream_stlf.settings.servers import check_topic, host_and_port
+from stream_stlf.settings.servers import PRODUCTION, check_topic, host_and_port
 from stream_stlf.settings.values import seconds, zone
 
 DEFAULT_HTTP = "127.0.0.1:8350"
@@ -14,6 +17,14 @@ class GroupSettings(Group, frozen=True, kw_only=True):
     """The workers that share a topic, and its state in Redis."""
 
     group: Annotated[str, about("The consumer group. Each group and topic has its own state in Redis.")] = "stlf"
+
+    @classmethod
+    def among(cls, values: Mapping[str, Any]) -> Self:
+        """The default group starts with the namespace."""
+        default = next(field.default for field in msgspec.structs.fields(cls) if field.name == "group")
+        return super().among(
+            {"group": f"{values.get('namespace', PRODUCTION)}{default.removeprefix(PRODUCTION)}", **values}
+        )
 
     def __post_init__(self) -> None:
         if not 0 < len(self.group) <= 255 or not self.group.isprintable():
@@ -63,6 +74,10 @@ class WorkerSettings(ConsumerSettings, frozen=True, kw_only=True):
     forecast_topic: Annotated[
         str | None, about("A topic to which each forecast also goes, keyed by meter, at least once.", "TOPIC")
     ] = None
+    schedule_topic: Annotated[
+        str | None,
+        about("A topic to which each schedule goes as it is frozen, keyed by meter, at least once.", "TOPIC"),
+    ] = None
     max_meters: Annotated[int, about("A worker that holds this many meters refuses new ones.", ge=1)] = 100_000
     trainers: Annotated[int, about("Trainer processes.", ge=1, le=256)] = 1
     training_timeout: Annotated[str, about("A trainer that takes longer is replaced.", "DURATION")] = "10m"
@@ -71,7 +86,8 @@ class WorkerSettings(ConsumerSettings, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.forecast_topic is not None:
-            check_topic(self.forecast_topic)
+        for topic in (self.forecast_topic, self.schedule_topic):
+            if topic is not None:
+                check_topic(topic)
         seconds(self.max_ahead)
         self._check_timeouts("training_timeout")

@@ -50,7 +50,9 @@ def faulty_records(
     """
     kinds, rng = settings.chosen(FEED_FAULTS), random.Random(settings.seed)
     delayed: list[tuple[int, int, Record]] = []
-    for count, (sent, message) in enumerate(_delivered(timeline(histories), settings.delivery)):
+    for count, (sent, message) in enumerate(
+        _delivered(((int(each.time), each.message) for each in timeline(histories)), settings.delivery)
+    ):
         while delayed and delayed[0][0] <= sent:
             yield heapq.heappop(delayed)[2]
         record = Record.of(sent, message)

@@ -27,8 +27,8 @@ class Record(NamedTuple):
 
 def records(histories: Iterable[History]) -> Iterator[Record]:
     """The messages of all meters as Kafka records, in time order."""
-    for sent, message in timeline(histories):
-        yield Record.of(sent, message)
+    for sent, message, _ in timeline(histories):
+        yield Record.of(int(sent), message)
 
 
 def paced(feed: Iterable[Record], speed: float, stop: threading.Event | None = None) -> Iterator[Record]:

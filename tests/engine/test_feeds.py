@@ -146,8 +146,10 @@ def test_one_negative_reading_leaves_the_floor(settings, floor):
 @pytest.mark.parametrize("factor", [0.001, 1000.0])
 def test_a_home_in_a_new_unit_is_forecast_as_well_within_days(factor):
     source, load, since = history(50, weather=False), home(50), START + 34 * DAY
-    changed = issued(with_load(source, np.where(np.arange(len(load)) < 30 * 24 + 7, load, factor * load)))
-    assert wape(changed, since)[1] < 1.1 * wape(issued(with_load(source, load)), since)[1]
+    changed = issued(
+        with_load(source, np.where(np.arange(len(load)) < 30 * 24 + 7, load, factor * load)), models="shared"
+    )
+    assert wape(changed, since)[1] < 1.1 * wape(issued(with_load(source, load), models="shared"), since)[1]
 
 
 @pytest.mark.parametrize(("first_day", "idle", "during"), [(35, 100, 0), (40, 100, 0), (38, 0, 0), (35, 100, 5)])

@@ -5,7 +5,6 @@ from kafka import TopicPartition
 
 from stream_stlf.core.codec import decode, encode
 from stream_stlf.core.messages import Reading
-from stream_stlf.service.store import keys
 from stream_stlf.service.store.partition_store import PartitionStore
 from stream_stlf.simulators.replay import Record
 from testbed.rig import CHEAP, grid_records, stlf, undisturbed, until
@@ -48,7 +47,7 @@ def test_every_damage_is_made_good_whether_a_worker_runs_or_not(rig):
     rig.partitions, feed, sent = 1, grid_records(meters=2, days=12), 100
 
     def key(name):
-        return keys.of_partition(rig.scope, 0) + name
+        return rig.keys.of_partition(rig.scope, 0) + name
 
     def send(count):
         nonlocal sent
@@ -81,7 +80,7 @@ def test_lost_sites_are_made_good(rig, running):
     with rig.worker_thread(MODELS, overrides=SITES, batch_size=7):
         rig.send(feed[:-100])
         rig.expect(clean(feed[:-100]))
-        rig.redis.delete(keys.of_partition(rig.scope, 0) + "sites")
+        rig.redis.delete(rig.keys.of_partition(rig.scope, 0) + "sites")
         if running:
             rig.send(feed[-100:-50])
             rig.expect(clean(feed[:-50]))

@@ -8,7 +8,6 @@ from redis import RedisError
 
 from stream_stlf.exceptions import SettingsError
 from stream_stlf.service import embedded
-from stream_stlf.service.store import keys
 from stream_stlf.service.store.connection import REDIS_ERRORS, Connection
 from stream_stlf.service.store.maintenance import MeterStore
 from stream_stlf.service.store.stored import StoredMeter
@@ -34,7 +33,11 @@ def spread(servers, cluster):
         rig.redis.flushall()
         for number in itertools.count():
             rig.group = f"{rig.topic}-{number}"
-            names = [keys.of_partition(rig.scope, 0), keys.of_partition(rig.scope, 1), keys.of_scope(rig.scope)]
+            names = [
+                rig.keys.of_partition(rig.scope, 0),
+                rig.keys.of_partition(rig.scope, 1),
+                rig.keys.of_scope(rig.scope),
+            ]
             if list(map(cluster.shard_of, names)) == [OLD_HOME, NEW_HOME, DIRECTORY]:
                 break
         yield rig
@@ -58,7 +61,7 @@ def test_the_store_works_on_a_cluster_and_through_the_failover_of_the_only_node_
         cluster.fail_over(0, meanwhile=go_on)
     assert worker.counters.moves["in"] > 0
     assert rig.reader.meters()[0] == 12
-    assert {cluster.shard_of(keys.forecast(record.key.decode())) for record in feed[:12]} == {0, 1, 2}
+    assert {cluster.shard_of(rig.keys.forecast(record.key.decode())) for record in feed[:12]} == {0, 1, 2}
 
 
 def answers(connection):
@@ -124,7 +127,7 @@ def test_a_loss_while_no_worker_runs_rebuilds_only_what_was_lost_with_its_traini
         store = MeterStore(rig.connection, rig.group, rig.topic)
         store.directory.claim(2, {meter.id: None})
         store.install([(StoredMeter(meter.id, meter.snapshot()), meter)])
-    rig.redis.delete(*rig.redis.keys(keys.of_partition(rig.scope, 1) + "*"))
+    rig.redis.delete(*rig.redis.keys(rig.keys.of_partition(rig.scope, 1) + "*"))
     rig.send(moving[650:], partition=lambda _: 1)
     rig.send(warmed[600:], partition=lambda _: 2)
     with rig.worker_thread(models) as worker:

@@ -9,7 +9,6 @@ import pytest
 from stream_stlf.core.codec import decode, encode
 from stream_stlf.core.messages import Reading, SiteWeather, WeatherForecast
 from stream_stlf.engine.meter import Meter
-from stream_stlf.service.store import keys
 from stream_stlf.service.store.maintenance import MeterStore, read_export, write_export
 from stream_stlf.service.store.partition_store import PartitionStore
 from stream_stlf.service.store.sites import parts_of
@@ -94,7 +93,7 @@ def test_meters_that_move_to_added_partitions_find_their_sites_past_there(kafka_
         rig.send(feed[2300:2700], partition=lambda _: 1)
         rig.expect(meters := clean(feed[:2700]))
     assert worker.counters.moves["in"] == 18
-    rig.redis.delete(*rig.redis.keys(keys.of_partition(rig.scope, 1) + "*"))
+    rig.redis.delete(*rig.redis.keys(rig.keys.of_partition(rig.scope, 1) + "*"))
     with rig.worker_thread(MODELS, overrides=SITES) as worker:
         rig.expect(meters)
         rig.send(feed[2700:], partition=lambda _: 3)
@@ -130,7 +129,7 @@ def test_an_export_needs_no_site_and_a_missing_version_is_made_good_from_kafka(r
     ((exported, meter),) = read_export(io.BytesIO(out.getvalue()), "the export")
     assert (exported.sites, meter.forecast_json()) == ({}, meters["feeder-005"].forecast_json())
 
-    rig.redis.hdel(keys.of_partition(rig.scope, 0) + "sites", f"version:{min(stored.sites)}")
+    rig.redis.hdel(rig.keys.of_partition(rig.scope, 0) + "sites", f"version:{min(stored.sites)}")
     with rig.worker_thread(MODELS, overrides=SITES) as worker:
         rig.send(later := site_records(meters=5, days=11)[len(feed) :])
         rig.expect(clean(feed + later))

@@ -9,7 +9,6 @@ import pytest
 from stream_stlf.core.codec import decode
 from stream_stlf.engine.storage.migrations import FORMAT
 from stream_stlf.exceptions import NewerSnapshotError, SnapshotError
-from stream_stlf.service.store import keys
 from stream_stlf.service.store.stored import StoredMeter, journal_entry
 from stream_stlf.settings.meter import MeterSettings
 from testbed.rig import CHEAP, Rig, grid_records, stlf, undisturbed, until
@@ -141,7 +140,7 @@ def test_a_journal_stays_short_when_event_time_stands_still(rig):
     with rig.worker_thread(batch_size=50):
         rig.expect(undisturbed(feed))
     assert len(list(rig.reader.stored(rig.scope, "feeder-001").messages())) <= 500
-    assert rig.redis.hget(keys.SOURCES, "feeder-001").decode() == rig.scope
+    assert rig.redis.hget(rig.keys.sources, "feeder-001").decode() == rig.scope
 
 
 def test_a_journal_from_a_newer_release_is_told_from_a_corrupt_one():

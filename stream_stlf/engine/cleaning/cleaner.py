@@ -19,6 +19,8 @@ DETECTORS: dict[str, type[Detector]] = {"dropout": Dropout, "stuck": Stuck, "spi
 
 
 _REFUSING_HOURS = 3
+_OFF = 0.02
+"""In an event, a meter that reads less than this share of what was expected is switched off."""
 
 
 class Cleaner(Stateful):
@@ -46,6 +48,12 @@ class Cleaner(Stateful):
         return self._run.held
 
     @property
+    def has_refused_a_day(self) -> bool:
+        """Whether three quarters of the last day's readings were flagged as spikes."""
+        window = self._series.window
+        return bool((window.flags[window.span][-window.per_day :] == Flag.SPIKE).mean() >= 0.75)
+
+    @property
     def is_bridging(self) -> bool:
         """Whether the origin's reading was not accepted."""
         return self._run.blind > 0
@@ -55,16 +63,21 @@ class Cleaner(Stateful):
         """Whether all readings have been flagged for a day, or for hours if they are nothing like the meter's."""
         series, run = self._series, self._run
         hours = _REFUSING_HOURS if abs(run.last_miss) > series.high - series.low else 24
-        return 24 * run.length >= hours * series.clock.per_day and not self.dead
+        return bool(run.length and not self.dead and self._norms.faults(1)[-hours * series.clock.per_day // 24 :].all())
 
-    def judge(self, step: int, load: float, event: str | None = None) -> Case:
-        """The verdict on the reading of the step after the origin. In the operator's `event`, nothing is suspect."""
+    def judge(self, step: int, load: float, event: str | None = None, lenient: bool = False) -> Case:
+        """The verdict on the reading of the step after the origin.
+
+        In the operator's `event` nothing is suspect, nor, if `lenient`, anything that lies within the meter's range.
+        """
         level, run = self._series.level, self._run
         value, was_blind = level.value(load), run.blind
         expected = self._bridge.value(step) if step > self._series.first_step else value
         case = Case(value, expected, -level.offset / level.gain, value - expected)
         if event == IGNORE or (event and not self._norms.is_absurd(value)):
             return self._judge_in(event, case)
+        if lenient and self._series.low < value <= self._series.high and value != case.zero:
+            return self._judge_in(None, case)
         if run.length:
             run.meet(case.miss)
         for detector in self._detectors.values():
@@ -92,8 +105,7 @@ class Cleaner(Stateful):
             return None
         accepted, gain = self._level.review_run()
         if accepted:
-            self._accept_run()
-            self._run.end()
+            self.end_run()
         return self._changed(gain)
 
     def bridge_gap(self) -> float:
@@ -150,9 +162,15 @@ class Cleaner(Stateful):
         for name in self._detectors.keys() & state["detectors"].keys():
             self._detectors[name].restore(state["detectors"][name])
 
-    def _judge_in(self, event: str, case: Case) -> Case:
+    def end_run(self) -> None:
+        """The flagged readings up to the origin have been explained."""
         self._accept_run()
-        if event == IGNORE and self._series.window.age:
+        self._run.end()
+
+    def _judge_in(self, event: str | None, case: Case) -> Case:
+        self._accept_run()
+        is_off = event and abs(case.value - case.zero) < _OFF * abs(case.expected - case.zero)
+        if (event == IGNORE or is_off) and self._series.window.age:
             case.flag = Flag.IGNORED
             self._run.skip()
         else:

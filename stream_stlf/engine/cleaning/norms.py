@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stream_stlf.core.arrays import Mask
 from stream_stlf.core.state import Stateful, stored
 from stream_stlf.engine.series import Series
 from stream_stlf.models.window import SILENT, Flag
@@ -17,6 +18,7 @@ _YOUNG_DAYS = 3
 _USUAL_MISS_DAYS, _SWING_DAYS = 3, 14
 _LARGEST_MISS_FADING, _SURGE_FADING = 0.98, 0.99
 _NO_FAULT = (Flag.OBSERVED, Flag.GAP, Flag.IGNORED)
+_IS_FAULT, _MOST_SPELLS = np.array([flag not in _NO_FAULT for flag in Flag]), 4
 _IDLE_DAYS, _IDLE_SHARE = 6, 10
 """A meter that was silent for more days than this, and for one part in so many of its window, really stands idle."""
 _OF_LAST_MISS, _OF_MEAN_MISS = 0.5, 0.4
@@ -106,10 +108,20 @@ class Norms(Stateful):
 
     def excuses(self, value: float, flag: Flag, run: Run) -> bool:
         """Whether this meter has done the like so often that it must be real."""
-        if self.is_absurd(value):
+        if self.is_absurd(value) or self.is_scattered():
             return False
         often = self._surges > HABIT or (self.idles and (flag == Flag.DROPOUT or value < self._series.low))
         return (often and run.length >= 2) or self.recurs()
+
+    def faults(self, days: int) -> Mask:
+        """Which of the last so many days' readings were flagged as faults."""
+        window = self._window
+        return _IS_FAULT.take(window.flags[max(window.now + 1 - days * window.per_day, window.first) : window.now + 1])
+
+    def is_scattered(self) -> bool:
+        """Whether the last two days' faults came too often to be a load's habit, such as a timer's or a car's."""
+        faults = self.faults(2)
+        return bool(np.count_nonzero(faults[1:] > faults[:-1]) > _MOST_SPELLS)
 
     def recurs(self) -> bool:
         """Whether the next interval was flagged on each of the last two days, or weeks, and not by one long fault."""

@@ -56,9 +56,11 @@ class Spike(Detector):
         return outside or abs(case.miss) > self._limit() + self.norms.swing
 
     def follow(self, case: Case) -> None:
-        if case.flag == self.flag and abs(case.value) <= self.norms.gross:
+        if case.flag != self.flag or self.norms.is_scattered():
+            return
+        if abs(case.value) <= self.norms.gross:
             self._leniency = min(self._leniency * _LENIENCY_FOR_RUN.get(self.run.length, 1.0), _MAX_LENIENCY)
-        elif case.flag == self.flag and self.run.length == _LASTING:
+        elif self.run.length == _LASTING:
             self.norms.count_surge()
 
     def amend(self, forecast: Singles) -> None:

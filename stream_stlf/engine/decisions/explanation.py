@@ -41,7 +41,7 @@ class _OrdinaryDay(Day):
 
 def explanation(meter: str, pipeline: Pipeline) -> dict[str, Any]:
     """The document of `/explanation`. Until the regression has a forecast, last week's load is the profile."""
-    series, clock, forecast = pipeline.series, pipeline.clock, pipeline.ensemble.forecast
+    series, clock, net, forecast = pipeline.series, pipeline.clock, pipeline.ensemble.forecast, pipeline.published()[0]
     regression = pipeline.ensemble.members.serving("regression")
     if isinstance(regression, Regression):
         window = series.window
@@ -49,7 +49,8 @@ def explanation(meter: str, pipeline: Pipeline) -> dict[str, Any]:
         sums = [series.level.gain * each[ahead] + series.level.offset for each in _baselines(regression, window)]
     else:
         sums = [series.last_season().astype(np.float64)] * (len(PARTS) - 1)
-    parts = np.diff([*sums, forecast], axis=0, prepend=0.0).astype(np.float32)
+    parts = np.diff([*sums, net], axis=0, prepend=0.0).astype(np.float32)
+    parts[PARTS.index("holidays")] += forecast - net
     return {
         "meter": meter,
         "origin": format_stamp(clock.stamp(series.step)),

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from stream_stlf.core.arrays import Array, Integers, Shorts, Singles
+from stream_stlf.core.arrays import Array, Doubles, Integers, Shorts, Singles
+from stream_stlf.core.messages import MAX_LOAD
 from stream_stlf.core.state import Stateful, stored
+from stream_stlf.engine.decisions.effects import Applied
 from stream_stlf.engine.forecasting.ensemble import Ensemble
 from stream_stlf.engine.forecasting.shape import logits_of
 from stream_stlf.engine.series import Series
@@ -64,20 +66,20 @@ class Limits(Stateful):
         self._issued[place] = self._ensemble.draft[clock.per_day - 1], self._spreads()[clock.per_day - 1]
         self._issued_at[place] = step
 
-    def at(self, leads: Integers) -> dict[str, Singles]:
+    def at(self, leads: Integers, effects: Applied | None) -> dict[str, Singles]:
         """For each side that has a limit, the probability at these leads, which are in steps."""
-        return {side: _probability(margins) for side, margins in self._margins(leads - 1).items()}
+        return {side: _probability(margins) for side, margins in self._margins(leads - 1, effects).items()}
 
-    def risk(self) -> float:
+    def risk(self, effects: Applied | None) -> float:
         """The probability of crossing either limit within 24 hours."""
-        return self._risk(self._margins(np.arange(self._series.clock.per_day)))
+        return self._risk(self._margins(np.arange(self._series.clock.per_day), effects))
 
-    def published(self, peaks: list[dict[str, Any]]) -> dict[str, Any]:
+    def published(self, peaks: list[dict[str, Any]], effects: Applied | None) -> dict[str, Any]:
         """The fields that a forecast gains. Its `peaks`, one for each local day, gain those of their days."""
         clock = self._series.clock
         days = np.maximum.accumulate(clock.indices_ahead(self._series.step) // clock.per_day)
         _, starts, lengths = np.unique(days, return_index=True, return_counts=True)
-        margins, fields = self._margins(np.arange(clock.horizon)), dict[str, Any]()
+        margins, fields = self._margins(np.arange(clock.horizon), effects), dict[str, Any]()
         for side, each in margins.items():
             fields |= {SIDES[side]: self.ratings[side], side: _probability(each)}
             of_days = _probability(np.maximum.reduceat(each, starts))
@@ -101,7 +103,7 @@ class Limits(Stateful):
         np.put_along_axis(ranked, self._errors.argsort(kind="stable"), np.sort(_first_errors()) * narrower, axis=1)
         return ranked
 
-    def _margins(self, rows: Integers) -> dict[str, Singles]:
+    def _margins(self, rows: Integers, effects: Applied | None) -> dict[str, Singles]:
         """m [each of these `rows` of the forecast, scenario], for each side."""
         series, margins = self._series, {}
         slots = series.clock.indices_ahead(series.step)[rows] % series.clock.per_day
@@ -109,18 +111,24 @@ class Limits(Stateful):
         errors, median = self._errors if gaps is None else self._ranked(), self._ensemble.median(gaps)[rows]
         for side, rating in self.ratings.items():
             sign = 1 if side == "p_over" else -1
-            above = rating - median.astype(np.float64)
+            # The limit for the load without effects. Where the load is set, it is certainly over or under.
+            net = np.full(len(rows), float(rating)) if effects is None else _net_limit(rating, sign, effects)[rows]
+            above = net - median
             if gaps is None:
                 spreads = above / self._spreads()[rows]
             else:
                 spreads = logits_of(above, gaps[:, rows]) / _LOGITS_IN_SPREAD
             distance = np.clip(sign * spreads, -2 * _LARGEST, 2 * _LARGEST)
-            if rating < series.floor or (rating == series.floor and side == "p_under"):  # No load is under the floor.
-                distance[:] = -sign * 2 * _LARGEST
-            if rating > series.ceiling or (rating == series.ceiling and side == "p_over"):
-                distance[:] = sign * 2 * _LARGEST
+            # No load is beyond the floor or the ceiling.
+            distance[net < series.floor if sign > 0 else net <= series.floor] = -sign * 2 * _LARGEST
+            distance[net >= series.ceiling if sign > 0 else net > series.ceiling] = sign * 2 * _LARGEST
             margins[side] = errors[slots] * np.float32(sign * _UNIT) - distance.astype(np.float32)[:, None]
         return margins
+
+
+def _net_limit(rating: float, sign: int, effects: Applied) -> Doubles:
+    certain = np.where(sign * (effects.offset - rating) > 0, -sign, sign) * 1e3 * MAX_LOAD
+    return np.asarray(np.divide(rating - effects.offset, effects.gain, out=certain, where=effects.gain > 0))
 
 
 def limit_columns(forecast: Mapping[str, Any]) -> dict[str, Array]:

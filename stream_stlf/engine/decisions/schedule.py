@@ -1,6 +1,8 @@
 """The day-ahead schedule: tomorrow's forecast, frozen at a local time and never revised."""
 
 import functools
+import itertools
+from contextlib import suppress
 from datetime import datetime, time
 from typing import Any, NamedTuple
 
@@ -8,15 +10,17 @@ import numpy as np
 import orjson
 
 from stream_stlf.core.arrays import Integers, Singles
-from stream_stlf.core.calendar import LocalCalendar, date_of
+from stream_stlf.core.calendar import LocalCalendar, date_of, local_calendar
 from stream_stlf.core.measures import point_measures, quantile_measures
 from stream_stlf.core.messages import format_stamp
 from stream_stlf.core.state import State, Stateful, expect
 from stream_stlf.engine.pipeline import Pipeline
 from stream_stlf.engine.scoring.errors import ErrorTable
-from stream_stlf.settings.values import DAY_AHEAD, MINUTE
+from stream_stlf.settings.meter import MeterSettings
+from stream_stlf.settings.values import DAY, DAY_AHEAD, MINUTE
 
 DAYS_KEPT = 35
+_MOST_FRESH = 64
 
 
 class Frozen(NamedTuple):
@@ -32,6 +36,8 @@ class Frozen(NamedTuple):
     forecast: Singles
     bands: Singles  # [level, interval]
     actual: Singles
+    frozen_at: int | None
+    """None if it was made in hindsight."""
 
     @property
     def stamps(self) -> Integers:
@@ -45,11 +51,21 @@ class Schedule(Stateful):
     first, the day is frozen before that reading is learned, from an older origin, and is marked `late`. A day that has
     begun by then gets no schedule.
 
+    With the gate `arrival`, it is `close`d at the gate's real time instead, from whatever has arrived by then.
+
     It belongs to the timeline and not to the pipeline, which a replay may replace: what was promised stays promised.
     """
 
-    def __init__(self, gate: str) -> None:
-        self._gate = time(*map(int, gate.split(":")))  # type: ignore[arg-type]
+    def __init__(self, settings: MeterSettings) -> None:
+        self._gate = time(*map(int, str(settings.schedule).split(":")))  # type: ignore[arg-type]
+        self.by_arrival, self._calendar = (
+            settings.gate == "arrival",
+            local_calendar(settings.timezone, settings.holidays),
+        )
+        self.now: float | None = None
+        """When the present message really arrived, if that is known."""
+        self.fresh: list[tuple[int, Frozen]] = []
+        """The days that have been frozen since `take_fresh`."""
         self.days: dict[int, Frozen] = {}
         self._measures: dict[str, float] | None = None
 
@@ -60,7 +76,7 @@ class Schedule(Stateful):
     def before_advance(self, pipeline: Pipeline, step: int) -> None:
         """Close a gate that the reading of `step` is about to leap over."""
         origin, clock = pipeline.series.step, pipeline.clock
-        if step > origin + 1 and pipeline.series.window.age:
+        if step > origin + 1 and pipeline.series.window.age and not self.by_arrival:
             today = clock.index(step) // clock.per_day
             if origin < self._last_step(pipeline, today) < step:
                 self._freeze(pipeline, today + 1)
@@ -69,9 +85,34 @@ class Schedule(Stateful):
         """Close the gate if the origin is its last interval. That of a gate at midnight lies in the day before."""
         origin, clock = pipeline.series.step, pipeline.clock
         today = clock.index(origin) // clock.per_day
-        for day in (today, today + 1):
+        for day in () if self.by_arrival else (today, today + 1):
             if origin == self._last_step(pipeline, day):
                 self._freeze(pipeline, day + 1)
+
+    def next_gate(self, after: float) -> int:
+        """The stamp of the first gate from that time on."""
+        gates = (_stamp_of(self._calendar, day, self._gate) for day in itertools.count(int(after) // DAY - 1))
+        return next(gate for gate in gates if gate >= after)
+
+    def close(self, pipeline: Pipeline, gate: int, is_real: bool) -> None:
+        """Freeze the day after this gate."""
+        self.now = gate if is_real else None
+        self._freeze(pipeline, (gate + self._calendar.offset(gate)) // DAY + 1)
+
+    def take_fresh(self) -> list[tuple[int, Frozen]]:
+        fresh, self.fresh = self.fresh, []
+        return fresh
+
+    def keep(self, published: bytes, pipeline: Pipeline | None) -> None:
+        """Let the days in an earlier `json` stand, whatever the meter has since made of them. Damage is passed over."""
+        with suppress(ValueError, LookupError, TypeError, AttributeError):
+            document = orjson.loads(published)
+            days = self.days | dict(map(_frozen, (document, *document["earlier"])))
+            self.days, self._measures = dict(sorted(days.items())[-DAYS_KEPT:]), None
+        if pipeline:
+            kept = pipeline.readings(pipeline.series.step - DAYS_KEPT * pipeline.clock.per_day)
+            for step, load in enumerate(kept.loads.tolist(), kept.first):
+                self.score(pipeline, step, load)
 
     def score(self, pipeline: Pipeline, step: int, load: float) -> None:
         """Take the load of a step: on time, late or corrected."""
@@ -95,12 +136,12 @@ class Schedule(Stateful):
         column[-1, 0] = [self._measures[name] for name in table.measures]
         return table._replace(leads=(*table.leads, DAY_AHEAD), values=np.hstack([table.values, column]))
 
-    def json(self, meter: str, timezone: str | None) -> bytes | None:
+    def json(self, meter: str, more: dict[str, Any]) -> bytes | None:
         """The newest day, and under `earlier` the others, newest first."""
         if not self.days:
             return None
-        newest, *earlier = (_document(*each) for each in reversed(self.days.items()))
-        document = {"meter": meter, **newest, "timezone": timezone or "UTC", "earlier": earlier}
+        newest, *earlier = (day_document(*each) for each in reversed(self.days.items()))
+        document = {"meter": meter, **newest, **more, "earlier": earlier}
         return orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY)
 
     def state(self) -> State:
@@ -121,9 +162,14 @@ class Schedule(Stateful):
         clock, origin, ensemble = pipeline.clock, pipeline.series.step, pipeline.ensemble
         days = clock.indices_ahead(origin) // clock.per_day
         rows = np.flatnonzero(days == day)
-        if day <= max(self.days, default=-1) or days[-1] <= day or not len(rows):
+        if (
+            day <= max(self.days, default=-1)
+            or not len(rows)
+            or clock.index(origin + clock.horizon + 1) // clock.per_day <= day
+        ):
             return
         self.days = {number: frozen for number, frozen in self.days.items() if number > day - DAYS_KEPT}
+        forecast, bands = pipeline.published()
         self.days[day] = Frozen(
             gate=_stamp_of(clock.calendar, day - 1, self._gate),
             origin=clock.stamp(origin),
@@ -132,11 +178,12 @@ class Schedule(Stateful):
             late=origin < self._last_step(pipeline, day - 1),
             status=pipeline.status,
             levels=ensemble.quantiles.levels.tolist(),
-            forecast=ensemble.forecast[rows],
-            bands=ensemble.bands().take(rows, axis=1),
+            forecast=forecast[rows],
+            bands=bands.take(rows, axis=1),
             actual=np.full(len(rows), np.nan, np.float32),
+            frozen_at=int(self.now) if self.now and self.now < clock.stamp(origin + 2 + rows.item(-1)) else None,
         )
-        self._measures = None
+        self.fresh, self._measures = [*self.fresh[1 - _MOST_FRESH :], (day, self.days[day])], None
 
 
 def measures_of(days: list[Frozen]) -> dict[str, float]:
@@ -159,11 +206,12 @@ def _stamp_of(calendar: LocalCalendar, day: int, gate: time) -> int:
     return round(datetime.combine(date_of(day), gate, calendar.zone).timestamp())
 
 
-def _document(day: int, frozen: Frozen) -> dict[str, Any]:
+def day_document(day: int, frozen: Frozen) -> dict[str, Any]:
     return {
         "origin": format_stamp(frozen.origin),
         "date": date_of(day).isoformat(),
         "gate": format_stamp(frozen.gate),
+        "frozen_at": None if frozen.frozen_at is None else format_stamp(frozen.frozen_at),
         "late": frozen.late,
         "status": frozen.status,
         "start": format_stamp(frozen.start),
@@ -171,3 +219,20 @@ def _document(day: int, frozen: Frozen) -> dict[str, Any]:
         "forecast": frozen.forecast,
         "quantiles": dict(zip(map(np.format_float_positional, frozen.levels), frozen.bands, strict=True)),
     }
+
+
+def _frozen(document: dict[str, Any]) -> tuple[int, Frozen]:
+    """The reverse of `day_document`."""
+
+    def stamp(name: str) -> int:
+        return round(datetime.fromisoformat(document[name]).timestamp())
+
+    forecast, bands = (
+        np.array(document["forecast"], np.float32),
+        np.array([*document["quantiles"].values()], np.float32),
+    )
+    return (datetime.fromisoformat(document["date"]).date() - date_of(0)).days, Frozen(
+        stamp("gate"), stamp("origin"), stamp("start"), document["interval_minutes"] * MINUTE, document["late"],
+        document["status"], [*map(float, document["quantiles"])], forecast, bands.reshape(-1, len(forecast)),
+        np.full(len(forecast), np.nan, np.float32), stamp("frozen_at") if document.get("frozen_at") else None,
+    )  # fmt: skip

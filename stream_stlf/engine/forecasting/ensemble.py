@@ -4,6 +4,7 @@ import numpy as np
 
 from stream_stlf.core.arrays import Singles
 from stream_stlf.core.state import Labels, Stateful, stored
+from stream_stlf.engine.decisions.effects import Applied
 from stream_stlf.engine.forecasting.blend import Blend
 from stream_stlf.engine.forecasting.issued import Issued
 from stream_stlf.engine.forecasting.members import Members
@@ -15,6 +16,7 @@ from stream_stlf.models.window import SILENT, Flag
 from stream_stlf.numeric.kernels import entry
 from stream_stlf.settings.meter import MeterSettings
 
+_LONG_TAIL = 30.0
 _WORST_MISS = 2.0
 """In widths of the meter's range: the most that any error counts for in what is learned."""
 
@@ -51,7 +53,7 @@ class Ensemble(Stateful):
         if flag not in (*SILENT, Flag.IGNORED):
             self.quantiles.learn(due, load, index, longest, worst, not is_shaped)
             if is_shaped:
-                self._shape.learn(due, load)
+                self._shape.learn(due, load, index)
             if self._aims_at_mean:
                 self.quantiles.learn_bias(due, load)
 
@@ -95,15 +97,15 @@ class Ensemble(Stateful):
             shared.forecast(series.window, np.empty(series.window.horizon, np.float32))
         assert shared.gaps is not None
         gaps = series.on_steps(shared.gaps)[:, : len(self.draft)] * np.float32(series.level.gain)
-        self._shape.stretch(gaps)
+        self._shape.stretch(gaps, series.window.index)
         return gaps
 
     def median(self, gaps: Singles | None) -> Singles:
         return self.draft - self._above_median(gaps) if self._aims_at_mean else self.draft
 
-    def issue(self, members: Singles) -> None:
+    def issue(self, members: Singles, effects: Applied | None) -> None:
         """Keep the present forecast, to be scored."""
-        self.issued.issue(self._series.step, members, self.draft, self._bands(self._draft_gaps()))
+        self.issued.issue(self._series.step, members, self.draft, self._bands(self._draft_gaps()), effects)
 
     def bands(self) -> Singles:
         """The quantiles of `forecast`: a row for each level, rising."""
@@ -125,7 +127,8 @@ class Ensemble(Stateful):
         gaps = self.members.shared.gaps
         assert gaps is not None
         # The narrower side counts, as a load that is mostly at rest rightly has a long tail on the other.
-        return series.level.gain * float(np.minimum(gaps[MEDIAN + 2], -gaps[MEDIAN - 2]).mean())
+        narrower, wider = np.sort([gaps[MEDIAN + 2], -gaps[MEDIAN - 2]], axis=0).mean(axis=1).tolist()
+        return series.level.gain * float(max(narrower, wider / _LONG_TAIL))
 
     def rescale(self, gain: float) -> None:
         """Loads are now so many times as large."""

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_stlf.core.arrays import Integers, Singles
-from stream_stlf.core.state import Labels, Stateful, carry, stored
+from stream_stlf.core.arrays import Doubles, Integers, Singles
+from stream_stlf.core.state import Labels, State, Stateful, carry, expect, stored
+from stream_stlf.engine.decisions.effects import Applied
 from stream_stlf.numeric.kernels import copy_into, entry
 
 SHOWN_HOURS = (1, 24, 168)
@@ -46,6 +47,7 @@ class Issued(Stateful):
         members="_pending.members", blend="_pending.blend", bands="_pending.bands", shown="_shown",
         due_members="due.members", due_blend="due.blend", due_bands="due.bands",
     )  # fmt: skip
+    _varying = stored(effects="_effects")
 
     def __init__(self, per_day: int, scored: tuple[int, ...], members: int, quantiles: int) -> None:
         self._leads, self.scored_rows, self.shown_rows = _layout(per_day, scored)
@@ -54,15 +56,31 @@ class Issued(Stateful):
             Entries(*(np.full(shape, np.nan, np.float32) for shape in ((rows, members), (rows,), (rows, quantiles))))
             for rows in (self._leads.sum(), len(self._leads))
         )
+        self._effects: Doubles | None = None
+        """Once there have been any: the gain and offset that each entry, and then each due one, was published with."""
         self._shown = np.full((7 * per_day, len(SHOWN_HOURS)), np.nan, np.float32)
 
-    def issue(self, step: int, members: Singles, blend: Singles, bands: Singles) -> None:
-        """`members` and `bands` have a row for each, and a column for each lead."""
+    def issue(self, step: int, members: Singles, blend: Singles, bands: Singles, effects: Applied | None) -> None:
+        """`members` and `bands` have a row for each, and a column for each lead. They are without the `effects`."""
         _issue(step, self._leads, members, blend, bands, self._pending)
+        if effects and self._effects is None:
+            self._effects = np.tile([1.0, 0.0], (len(self._pending.blend) + len(self._leads), 1))
+        if self._effects is not None:
+            self._effects[self._places_of(step)] = np.transpose(effects)[self._leads - 1] if effects else (1.0, 0.0)
+
+    @property
+    def published(self) -> Entries:
+        """`due`, with the effects that were known when each was issued."""
+        if self._effects is None:
+            return self.due
+        effects = Applied(*self._effects[-len(self._leads) :].T)
+        return Entries(*(np.ascontiguousarray(effects.to(each.T).T) for each in self.due))
 
     def settle(self, step: int) -> None:
         """Move the entries whose target is `step` to `due`."""
         _settle(step, self._leads, self._pending, self.due, self.shown_rows, self._shown)
+        if self._effects is not None:
+            self._effects[-len(self._leads) :] = self._effects[self._places_of(step)]
 
     def shown(self, steps: Integers, hours: int = 24) -> Singles:
         """The blend for these steps of the past week, as it was issued so many of `SHOWN_HOURS` before."""
@@ -72,6 +90,18 @@ class Issued(Stateful):
         rings, self._shown = (old._places(), self._places()), old._shown
         for was, now, columns in zip(old._pending, self._pending, (members, None, levels), strict=True):
             carry(was, now, rings, columns)
+        if old._effects is not None:
+            self._effects = np.tile([1.0, 0.0], (len(self._pending.blend) + len(self._leads), 1))
+            carry(old._effects, self._effects, ([*rings[0], *old.leads], [*rings[1], *self.leads]))
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        if self._effects is not None:
+            self._effects = np.array(self._effects, np.float64)
+            expect(self._effects.shape == (len(self._pending.blend) + len(self._leads), 2), "effects")
+
+    def _places_of(self, step: int) -> Integers:
+        return np.asarray(self._leads.cumsum() - self._leads + step % self._leads)
 
     def _places(self) -> Sequence[tuple[int, int]]:
         return [(lead, place) for lead in self._leads.tolist() for place in range(lead)]

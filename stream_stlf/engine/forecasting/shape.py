@@ -8,10 +8,13 @@ from stream_stlf.engine.forecasting.issued import Entries, anchor_leads
 from stream_stlf.engine.forecasting.quantiles import slope
 from stream_stlf.models.shared.network import LEVELS, MEDIAN
 from stream_stlf.numeric.kernels import entry
+from stream_stlf.numeric.scratch import scratch
 
 _LOGITS = np.log(LEVELS / (1 - LEVELS))
 _DAILY_RATE, _SLOWING, _WIDEST = 0.04, 0.5, 1.5
 """How far the logarithm of a stretch can move in a day; how much a day of lead slows that; and its bound."""
+_HOURLY_RATE, _HOURLY_KEPT, _CHANCE = 0.12, 0.99, 0.15
+"""The same rate for an hour's stretch; how much of it is left a day later; and how much of it is put down to chance."""
 
 
 def _between(logits: Doubles) -> tuple[Integers, Doubles]:
@@ -36,22 +39,25 @@ class Shape(Stateful):
 
     The network knows only its own errors, and the blend's are smaller. So each side of the median has a stretch at each
     anchor lead, which follows the gradient of the pinball loss of the quantiles that are published on that side.
+    So has each hour of the day, for a car that charges on some nights. That one counts only beyond what chance gives.
     """
 
-    _fixed = stored(stretches="_stretches")
+    _fixed = stored(stretches="_stretches", by_hour="_by_hour")
 
     def __init__(self, per_day: int, levels: Doubles) -> None:
         self._per_day, self._levels, self._anchors = per_day, levels, anchor_leads(per_day)
         self._below, self._shares = _between(np.log(levels / (1 - levels)))
         self._stretches = np.zeros((len(self._anchors), 2))
         """Their logarithms [anchor, lower and upper side]."""
+        self._by_hour = np.zeros((24, 2))
 
-    def learn(self, due: Entries, load: float) -> None:
-        _learn(due, load, self._levels, self._anchors, self._per_day, self._stretches)
+    def learn(self, due: Entries, load: float, index: int) -> None:
+        by_hour = self._by_hour[index * 24 // self._per_day % 24]
+        _learn(due, load, self._levels, self._anchors, self._per_day, self._stretches, by_hour)
 
-    def stretch(self, gaps: Singles) -> None:
-        """Calibrate the gaps [one of `LEVELS`, lead], in place."""
-        _stretch(self._anchors, self._stretches, gaps)
+    def stretch(self, gaps: Singles, index: int) -> None:
+        """Calibrate the gaps [one of `LEVELS`, lead], in place. `index` is the origin's."""
+        _stretch(self._anchors, self._stretches, self._by_hour, index, self._per_day, gaps)
 
     def bands(self, median: Singles, gaps: Singles) -> Singles:
         """A row for each published level."""
@@ -68,29 +74,39 @@ def logits_of(distances: Doubles, gaps: Singles) -> Doubles:
 
 
 @entry
-def _learn(due: Entries, load: float, levels: Doubles, anchors: Integers, per_day: int, stretches: Doubles) -> None:
-    for a, lead in enumerate(anchors):
-        for side in range(0 if np.isnan(due.blend[a]) else 2):
-            outwards, total, count = 2 * side - 1, 0.0, 0
-            for k, level in enumerate(levels):
-                if outwards * (level - 0.5) > 0.0:
-                    total, count = total + outwards * slope(np.float32(load), due.bands[a, k], level), count + 1
+def _learn(
+    due: Entries, load: float, levels: Doubles, anchors: Integers, per_day: int, stretches: Doubles, by_hour: Doubles
+) -> None:
+    for side in range(2):
+        outwards, together = 2 * side - 1, 0.0
+        for a, lead in enumerate(anchors):
+            total, count = 0.0, 0
+            for k in range(0 if np.isnan(due.blend[a]) else len(levels)):
+                if outwards * (levels[k] - 0.5) > 0.0:
+                    total, count = total + outwards * slope(np.float32(load), due.bands[a, k], levels[k]), count + 1
             moved = stretches[a, side] + total / max(count, 1) * _DAILY_RATE / (per_day + _SLOWING * lead)
-            stretches[a, side] = min(max(moved, -_WIDEST), _WIDEST)
+            stretches[a, side], together = min(max(moved, -_WIDEST), _WIDEST), together + total / max(count, 1)
+        moved = _HOURLY_KEPT ** (24 / per_day) * by_hour[side] + _HOURLY_RATE * together / len(anchors) * 24 / per_day
+        by_hour[side] = min(max(moved, -_CHANCE), _WIDEST / 2)
 
 
 @entry
-def _stretch(anchors: Integers, stretches: Doubles, gaps: Singles) -> None:
-    start = 0
-    for a, stop in enumerate(anchors):
-        for side in range(2):
+def _stretch(anchors: Integers, stretches: Doubles, by_hour: Doubles, index: int, per_day: int, gaps: Singles) -> None:
+    factors, of_hours = scratch(gaps.shape[1], np.float32), scratch(24, np.float32)
+    for side in range(2):
+        start = 0
+        for hour in range(24):
+            of_hours[hour] = np.exp(by_hour[hour, side] - _CHANCE) if by_hour[hour, side] > _CHANCE else 1.0
+        for a, stop in enumerate(anchors):
             near, far = np.exp(stretches[max(a - 1, 0), side]), np.exp(stretches[a, side])
-            first, rise = np.float32(near), np.float32((far - near) / (stop - start))
-            for level in range(side * (MEDIAN + 1), side * (MEDIAN + 1) + MEDIAN):
-                values = gaps[level, start:stop]
-                for t in range(len(values)):
-                    values[t] *= first + rise * np.float32(t + 1)
-        start = stop
+            for t in range(start, stop):
+                of_lead = near + (far - near) * (t - start + 1) / (stop - start)
+                factors[t] = of_lead * of_hours[(index + 1 + t) * 24 // per_day % 24]
+            start = stop
+        for level in range(side * (MEDIAN + 1), side * (MEDIAN + 1) + MEDIAN):
+            values = gaps[level]
+            for t in range(len(values)):
+                values[t] *= factors[t]
 
 
 @entry

@@ -227,7 +227,9 @@ class Intake(Stateful):
         series, samples = self._series, self._averaging.samples
         first = max(min(samples) + (self._pace.cadence < self._pace.interval), last - 4 * HOUR // self._pace.interval)
         for step, load, _ in list(self._averaging.loads(first, last)):
-            if series.holds(step) and not series.has_read(step, self._of_interval(load)):
+            if series.holds(step) and not (
+                self._timeline.pipeline and self._timeline.pipeline.has_read(step, self._of_interval(load))
+            ):
                 self._deliver(step, load, {})
 
     def _deliver(self, step: int, load: float, weather: Weather) -> Outcome:

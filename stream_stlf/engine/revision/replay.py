@@ -15,7 +15,7 @@ Loads = dict[int, tuple[float, Weather]]
 def loads_of(pipeline: Pipeline, first: int = -1) -> Loads:
     """What its window holds of the readings from the step `first` on."""
     series = pipeline.series
-    kept = series.readings(max(first, series.step - len(series.window.load)))
+    kept = pipeline.readings(max(first, series.step - len(series.window.load)))
     weather = rows_of({name: values.tolist() for name, values in kept.weather.items()}, len(kept.loads))
     return {kept.first + row: (load, weather[row]) for row, load in enumerate(kept.loads.tolist()) if load == load}
 

@@ -1,13 +1,14 @@
 """A meter's pipeline through time: it starts, and may be replayed or start again."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from stream_stlf.core.messages import MAX_STAMP, Reading, Weather, WeatherForecast
+from stream_stlf.core.messages import MAX_STAMP, Effect, Reading, Weather, WeatherForecast
 from stream_stlf.core.state import State, Stateful, expect, stored
 from stream_stlf.engine.clock import Grid
+from stream_stlf.engine.decisions.effects import Effects
 from stream_stlf.engine.decisions.schedule import Schedule
 from stream_stlf.engine.forecasting.members import MemberFactory
 from stream_stlf.engine.outcome import Outcome
@@ -19,15 +20,22 @@ from stream_stlf.engine.scoring.disagreement import TIMES_WORSE, Day, mean_miss
 from stream_stlf.engine.weather.sources import Sources
 from stream_stlf.settings.meter import INTERVALS, MeterSettings
 
+_WILD = 30.0
+_WORTH_DAYS, _FORMER_RANGES = 14, 10.0
+"""What a meter knew is kept if it was this old. It can come back if its range is within so many times the loads."""
+
 
 class Timeline(Stateful):
     """Takes one load for each step, in any order. `pipeline` is None until the intake has found the meter's grid."""
 
-    _fixed = stored(weather_forecasts="weather", backfill="backfill", schedule="schedule", parted_at="_parted_at")
+    _fixed = stored(
+        weather_forecasts="weather", backfill="backfill", schedule="schedule", parted_at="_parted_at", effects="effects"
+    )
 
     def __init__(self, meter: str, settings: MeterSettings, extra: Mapping[str, MemberFactory]) -> None:
         self._meter, self.weather = meter, Sources(settings)
-        self._build = functools.partial(Pipeline, meter, self.weather, extra, settings=settings)
+        self.effects = Effects(settings.effects)
+        self._build = functools.partial(Pipeline, meter, self.weather, self.effects, extra, settings=settings)
         self.pipeline: Pipeline | None = None
         self.listener: Listener | None = None
         self.on_issue: Callable[[Timeline], None] | None = None
@@ -39,7 +47,7 @@ class Timeline(Stateful):
         """Readings from before the first step, which have to be learned before another message is taken."""
         self._replay: Replay | None = None
         self._parted_at = 0
-        self.schedule = Schedule(settings.schedule) if settings.schedule else None
+        self.schedule = Schedule(settings) if settings.schedule else None
 
     def start(self, grid: Grid) -> Pipeline:
         """Begin afresh."""
@@ -57,7 +65,7 @@ class Timeline(Stateful):
     def publish_with(self, settings: MeterSettings) -> None:
         """Take on settings that differ only in what is published."""
         self._build.keywords["settings"] = settings
-        was, self.schedule = self.schedule, Schedule(settings.schedule) if settings.schedule else None
+        was, self.schedule = self.schedule, Schedule(settings) if settings.schedule else None
         if was and self.schedule:
             self.schedule.restore(was.state())
         for pipeline in filter(None, (self.pipeline, self.checkpoint.behind, self.former)):
@@ -81,6 +89,7 @@ class Timeline(Stateful):
         self.checkpoint.advanced(pipeline, ahead, load, weather)
         if pipeline.reviewed:
             self._review(pipeline, *pipeline.reviewed)
+            self.effects.forget(pipeline.clock.stamp(self._oldest_step()))
         if self.former and step - self._parted_at > len(pipeline.series.window.load):
             self.former = None
         if self.schedule:
@@ -127,14 +136,16 @@ class Timeline(Stateful):
     def _review(self, live: Pipeline, day: Day, miss: float) -> None:
         """Go back to the former pipeline if that fits the day far better; or start again after a long disagreement."""
         former, series = self.former, live.series
-        if former and former.series.step < day.steps.start and live.grid.first_step > former.grid.first_step:
+        is_parted = former and former.grid.first_step < live.grid.first_step
+        if former and is_parted and 0 < day.steps.start - former.series.step < len(series.window.load):
             fit = min(mean_miss(day.loads, usual) for usual in former.series.last_weeks(day.steps))
-            if fit < min(TIMES_WORSE * day.missed, miss / 2):
-                loads, self.former = _like(day, loads_of(live, day.steps.start - len(day.steps))), None
+            is_sound = former.series.width < _FORMER_RANGES * np.nanmax(np.abs(day.loads))
+            if is_sound and fit < min(TIMES_WORSE * day.missed, miss / 2):
+                loads, self.former = _like(day, loads_of(live, day.steps.start - live.clock.per_day)), None
                 return self._replace(live, former, loads, "resumed")
-        if live.disagreement.has_lasted:
+        if live.disagreement.has_lasted and len(day.steps) == live.clock.per_day:
             loads = _like(day, loads_of(live, live.disagreement.since - len(day.steps)), live.disagreement.since)
-            if not former or former.series.window.age < series.window.age:
+            if series.window.age > max(former.series.window.age if former else 0, _WORTH_DAYS * len(day.steps)):
                 self.former, self._parted_at = live, series.step
             self._replace(live, self._build(live.grid._replace(first_step=min(loads))), loads, "started_again")
         return None
@@ -142,9 +153,9 @@ class Timeline(Stateful):
     def _replace(self, live: Pipeline, successor: Pipeline, loads: Loads, event: str) -> None:
         """The `successor` learns these loads, and takes over the live pipeline's record."""
         successor.listener = None
-        successor.disagreement.dismiss()
         successor.retraining.finish()
         Replay(successor, loads).run()
+        successor.disagreement.dismiss()
         if successor.series.step == live.series.step:
             successor.errors.restore(live.errors.state())
         successor.events.counts = dict(live.events.counts)
@@ -181,6 +192,30 @@ class Timeline(Stateful):
         self.pipeline, self.checkpoint, self.history, self._replay = pipeline, Checkpoint(self._build), {}, None
         pipeline.listener = self.listener
         return pipeline
+
+    def apply(self, effects: Sequence[Effect]) -> None:
+        """Take on, replace or withdraw effects. Where they reach into the past, the window is repaired."""
+        spans = [each for effect in effects for each in (effect, self.effects.known_as(effect)) if each and each.kind]
+        pipelines = [
+            each for each in (self.pipeline, self.checkpoint.behind, self.former) if each and each.series.window.age
+        ]
+        changes = []
+        for pipeline in pipelines if spans else ():
+            _, phase, first = pipeline.grid
+            edges = [(stamp - phase) // pipeline.grid.interval for each in spans for stamp in (each.start, each.end)]
+            loads = loads_of(pipeline, max(min(edges) - pipeline.clock.per_day, first))
+            has_levels = pipeline.series.level.since >= min(edges) - pipeline.clock.per_day > first
+            touched = {
+                step: load for step, (load, _) in loads.items() if has_levels or min(edges) <= step <= max(edges)
+            }
+            changes.append((pipeline, touched, edges))
+        self.effects.put(effects)
+        for pipeline, touched, edges in changes:
+            pipeline.reinterpret(touched, edges)
+
+    def _oldest_step(self) -> int:
+        pipelines = filter(None, (self.pipeline, self.former))
+        return min(each.series.step - len(each.series.window.load) - each.clock.horizon for each in pipelines)
 
     def expect(self, forecast: WeatherForecast) -> None:
         """Take a forecast of the meter's weather or inputs."""
@@ -234,4 +269,7 @@ def _like(day: Day, loads: Loads, since: int | None = None) -> Loads:
         if not max(2 * low - high, low / 2 if low > 0 else -np.inf) <= load <= 2 * high - low:
             break
         first -= 1
-    return {step: reading for step, reading in loads.items() if step >= first}
+    # Two spells of garbage can follow each other.
+    wild = [step for step, (load, _) in loads.items() if abs(load) > _WILD * max(abs(low), abs(high))]
+    last_unlike = max([first - 1, *wild])
+    return {step: reading for step, reading in loads.items() if step > last_unlike}

@@ -8,9 +8,9 @@ import numpy as np
 from stream_stlf.core.arrays import Array, Doubles
 from stream_stlf.core.state import Stateful, stored
 
-TIMES_WORSE, _TIMES_WORSE_AT_REST = 3.0, 20.0
+TIMES_WORSE, _TIMES_WORSE_AT_REST, _NO_REST = 3.0, 20.0, 1000.0
 """An engine disagrees with a day whose loads it misses by so many times what they themselves suggest.
-It takes more if such loads were common before, as an empty home's or a closed office's were each night."""
+It takes more if the load is at rest, as an empty home's or a closed office's is; but no rest explains the last."""
 _MOST_A_DAY, _MOST_AT_REST, _ENOUGH = 1.6, 0.65, 3.0
 """The evidence that one day can give, and what it takes to believe the feed."""
 _NOISE = 0.01
@@ -34,6 +34,16 @@ class Day(NamedTuple):
         missed = min(float(np.abs(read - np.median(read)).mean()), mean_miss(loads, before))
         return cls(range(last + 1 - len(loads), last + 1), loads, max(missed, _NOISE * float(np.abs(read).mean())))
 
+    def is_flat(self, share: float) -> bool:
+        """Whether its range is within this share of its size."""
+        return bool(np.nanmax(self.loads) - np.nanmin(self.loads) <= share * np.nanmax(np.abs(self.loads)))
+
+    def is_rest_after(self, earlier: Doubles) -> bool:
+        """Whether its loads are like the lowest of those earlier days, which had them for hours."""
+        low, high = np.nanmin(self.loads), np.nanmax(self.loads)
+        lower, like = (np.count_nonzero(earlier < bound) for bound in (low - (high - low) / 2, high + (high - low) / 2))
+        return bool(like > len(self.loads) / 2 and lower < len(self.loads) / 8)
+
 
 def mean_miss(loads: Doubles, forecast: Array) -> float:
     """Infinite if too few of them can be compared."""
@@ -43,40 +53,39 @@ def mean_miss(loads: Doubles, forecast: Array) -> float:
 
 
 class Disagreement(Stateful):
-    """Σ ln(the engine's miss / the feed's own miss / `TIMES_WORSE`) over the last days, while each is positive.
+    """Σ ln(the engine's miss / the feed's own miss / `TIMES_WORSE`) over the days since the two last agreed.
 
     The engine's miss is its error a day ahead, or the error that it expects if that is larger. So it does not matter
     whether it refuses sound readings, has learned false ones, or has a band that is far too wide. The sum began to
     rise with the step `since`.
     """
 
-    _fixed = stored(evidence="evidence", since="since", doubted="_doubted")
+    _fixed = stored(evidence="evidence", since="since", rests="_rests", is_rest="_is_rest")
 
     def __init__(self) -> None:
         self.evidence, self.since = 0.0, 0
-        self._doubted = 0.0
-        """The most evidence that has lately come to nothing, as when a load rests for days. So much more is needed."""
+        self._rests, self._is_rest = 0.0, False
+        """The most evidence that has lately come to nothing. A load that is at rest needs so much more."""
 
     @property
     def is_grave(self) -> bool:
-        return self.evidence >= _MOST_A_DAY + self._doubted
+        return self.evidence >= _MOST_A_DAY + self._is_rest * self._rests
 
     @property
     def has_lasted(self) -> bool:
-        return self.evidence >= _ENOUGH + self._doubted
+        return self.evidence >= _ENOUGH + self._is_rest * self._rests
 
-    def add(self, day: Day, miss: float, is_familiar: bool) -> None:
+    def add(self, day: Day, miss: float, is_rest: bool) -> None:
         """Take the engine's miss on that day."""
-        times, most = (_TIMES_WORSE_AT_REST, _MOST_AT_REST) if is_familiar else (TIMES_WORSE, _MOST_A_DAY)
-        excess, oldest = (
-            math.log(max(miss, 1e-30) / max(day.missed, 1e-30) / times),
-            _LONGEST_DAYS * len(day.steps),
-        )
-        self.since = max(self.since if self.evidence else day.steps.start, day.steps.stop - oldest)
-        self.evidence, self._doubted = self.evidence + min(max(excess, 0.0), most), _FADING * self._doubted
-        if excess <= 0.0:
+        self._is_rest, self._rests = is_rest and miss < _NO_REST * day.missed, _FADING * self._rests
+        times, most = (_TIMES_WORSE_AT_REST, _MOST_AT_REST) if self._is_rest else (TIMES_WORSE, _MOST_A_DAY)
+        ratio, oldest = max(miss, 1e-30) / max(day.missed, 1e-30), day.steps.stop - _LONGEST_DAYS * len(day.steps)
+        self.since = max(self.since if self.evidence else day.steps.start, oldest)
+        if ratio < TIMES_WORSE / 2:
             self.dismiss()
+        else:
+            self.evidence = max(self.evidence + min(math.log(ratio / times), most), 0.0)
 
     def dismiss(self) -> None:
         """The engine was right after all."""
-        self.evidence, self._doubted = 0.0, max(self._doubted, self.evidence)
+        self.evidence, self._rests = 0.0, max(self._rests, self.evidence)

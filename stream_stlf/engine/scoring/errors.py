@@ -39,7 +39,7 @@ class RollingErrors(Stateful):
 
     def __init__(self, ensemble: Ensemble, leads: tuple[int, ...], interval: int) -> None:
         self._models, self._levels = (*ensemble.members.names, "blend"), ensemble.quantiles.levels
-        self._due, self._rows = ensemble.issued.due, ensemble.issued.scored_rows
+        self._issued, self._rows = ensemble.issued, ensemble.issued.scored_rows
         self._minutes = tuple(lead * interval // 60 for lead in leads)
         self.sums = np.zeros((len(self._models), len(leads), WEEKS, _SUMS), np.float32)
         self.peaks = np.full((len(self._models), len(leads), 2), np.nan, np.float32)
@@ -50,7 +50,7 @@ class RollingErrors(Stateful):
         """Score the forecasts that are due."""
         if day > self.day:
             self._begin(day)
-        _add(self._due, self._rows, self._levels, load, _week(self.day) % WEEKS, self.sums, self.peaks)
+        _add(self._issued.published, self._rows, self._levels, load, _week(self.day) % WEEKS, self.sums, self.peaks)
 
     def table(self) -> ErrorTable:
         out = np.empty((*self.sums.shape[:2], _MEASURES), np.float32)
@@ -59,7 +59,7 @@ class RollingErrors(Stateful):
 
     def latest(self) -> dict[int, tuple[float, float, float]]:
         """By lead in minutes, the blend and its outer quantiles as they were issued for the origin."""
-        _, blend, bands = self._due
+        _, blend, bands = self._issued.published
         rows = zip(self._minutes, self._rows.tolist(), strict=True)
         return {lead: (blend.item(row), bands.item(row, 0), bands.item(row, -1)) for lead, row in rows}
 

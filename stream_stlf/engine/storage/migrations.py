@@ -156,19 +156,21 @@ def _from_2(state: State) -> State:
     if "timeline" not in state:  # A site, whose observations are judged with its next message.
         return state | {"verdicts": {}}
     timeline, pace = state["timeline"], state["intake"]["pace"]
-    timeline |= _fresh("former parted_at")
+    timeline |= _fresh("former parted_at effects")
+    for day in (timeline["schedule"] or {}).get("days", ()):
+        day.append(None)  # When it was frozen is not known.
     state["intake"] |= _fresh("behind_since")
     cadence = min(pace["cadence"] * (pace.pop("span") or 1), 3600)
     earlier = pace["cadence"] if cadence > pace["cadence"] else cadence
     pace |= {"cadence": cadence, "earlier": earlier, "since": pace.pop("span_since")} | _fresh("sparse sparse_for")
     for pipeline in filter(None, (timeline["pipeline"], (timeline["checkpoint"] or {}).get("behind"))):
         ensemble, pipeline["disagreement"] = pipeline["ensemble"], None
-        pipeline["series"] |= _fresh("bounds")
+        pipeline["series"]["bounds"] = pipeline["almanac"] = ensemble["issued"]["effects"] = None
         ensemble["shape"], ensemble["quantiles"]["biases"] = None, None
         ensemble["blend"] |= _fresh("own mixing")
         for driver in pipeline["outlook"]["drivers"].values():
             driver["site_seen"] = (driver.pop("site_sensor") or {}).get("judged")
-    return state | {"place": None}
+    return state | {"place": None, "shares": {}}
 
 
 def _roots(packed: Any, size: int) -> Any:

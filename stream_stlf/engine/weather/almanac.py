@@ -1,15 +1,22 @@
 """What is known in advance, and kept in the window beside the weather: the sun, and the operator's events."""
 
+import bisect
+import functools
+import operator
+from collections.abc import Sequence
+
 import numpy as np
 
-from stream_stlf.core.arrays import Doubles, Integers
+from stream_stlf.core.arrays import Doubles, Integers, Mask
 from stream_stlf.core.calendar import LocalCalendar
+from stream_stlf.core.state import State, Stateful, stored
 from stream_stlf.models.window import CLEAR_SKY, DERIVED, EVENT, Window
 from stream_stlf.settings.meter import IGNORE, MeterSettings
 from stream_stlf.settings.values import DAY, HOUR
 
 _J2000 = 946_728_000
 """The stamp of noon on 1 January 2000."""
+_END, _KEPT = operator.itemgetter(1), 0.99
 
 
 def clear_sky(stamps: Integers, latitude: float, longitude: float) -> Doubles:
@@ -28,11 +35,27 @@ def clear_sky(stamps: Integers, latitude: float, longitude: float) -> Doubles:
     return np.asarray(1098.0 * np.maximum(sine, 0.0) * np.exp(-0.057 / np.maximum(sine, 1e-9)))
 
 
-class Almanac:
-    """Fills the window's derived variables from the settings, so it has no state of its own."""
+@functools.lru_cache(maxsize=64)
+def _by_end(spans: tuple[tuple[int, int, str], ...]) -> Sequence[tuple[int, int, str]]:
+    return sorted(spans, key=_END)
+
+
+class Almanac(Stateful):
+    """Fills the window's derived variables from the settings, and learns which events are outages.
+
+    The models learn what other events do. An outage would teach them that the load has gone, so it is an effect.
+    """
+
+    _varying = stored(outages="_outages")
 
     def __init__(self, window: Window, settings: MeterSettings, calendar: LocalCalendar) -> None:
-        self._window, self._location, self._spans, self._calendar = window, settings.location, settings.spans, calendar
+        self._window, self._location, self._spans, self._calendar = (
+            window,
+            settings.location,
+            _by_end(settings.spans),
+            calendar,
+        )
+        self._outages: dict[str, list[float]] = {}
         self._interval = DAY // window.per_day
         events = sorted({EVENT + name for _, _, name in self._spans if name != IGNORE})
         self._names = [CLEAR_SKY] * bool(self._location) + events
@@ -41,8 +64,33 @@ class Almanac:
         """The name of an event that the stamp lies in. `ignore` comes first."""
         if not self._spans:
             return None
-        names = [name for start, end, name in self._spans if start <= stamp < end]
+        names = [name for start, _, name in self._not_over_by(stamp) if start <= stamp]
         return IGNORE if IGNORE in names else next(iter(names), None)
+
+    def follows_event(self, stamp: int) -> bool:
+        """Whether one that was learned from has ended within a day. The models may still expect it to go on."""
+        return any(end <= stamp and name != IGNORE for _, end, name in self._not_over_by(stamp - DAY))
+
+    def learn_outage(self, name: str, expected: float, is_off: bool) -> None:
+        """In an event, the meter read nothing, or something, where so much was `expected`."""
+        off, total = self._outages.get(name, (0.0, 0.0))
+        self._outages[name] = [_KEPT * off + is_off * abs(expected), _KEPT * total + abs(expected)]
+
+    @property
+    def has_outages(self) -> bool:
+        return bool(self._outages)
+
+    def outages(self, stamps: Integers) -> Mask | None:
+        """Which of these rising stamps lie in events in which the meter has mostly been off. None if none does."""
+        names = [name for name, (off, total) in self._outages.items() if 2 * off > total]
+        spans = [each for each in self._not_over_by(stamps.item(0)) if each[2] in names] if names else ()
+        return np.any([(start <= stamps) & (stamps < end) for start, end, _ in spans], axis=0) if spans else None
+
+    def restore(self, state: State) -> None:
+        self._outages = {str(name): [float(off), float(total)] for name, (off, total) in state["outages"].items()}
+
+    def _not_over_by(self, stamp: int) -> Sequence[tuple[int, int, str]]:
+        return self._spans[bisect.bisect_right(self._spans, stamp, key=_END) :]
 
     def lay_out(self) -> None:
         """Give the window the variables of the present settings, for all its time."""
@@ -72,7 +120,7 @@ class Almanac:
                 row[:] = np.rint(clear_sky(middles, *self._location) / window.resolution(name))
                 continue
             row[:] = 0
-            for *edges, event in self._spans:
-                if EVENT + event == name and edges[1] > local[0] - DAY and edges[0] < local[-1] + DAY:
+            for *edges, event in self._not_over_by(local.item(0) - DAY):
+                if EVENT + event == name and edges[0] < local[-1] + DAY:
                     start, end = np.searchsorted(local, [edge + self._calendar.offset(edge) for edge in edges])
                     row[start:end] = round(1 / window.resolution(name))

@@ -53,7 +53,8 @@ class Clients:
     """
 
     def __init__(self, settings: KafkaSettings, patience: float = 3.0) -> None:
-        self.settings = settings
+        self.settings, self.wants_append_time = settings, False
+        """The second says whether a new topic of readings is to have the broker's times."""
         self.address = ",".join(settings.brokers)
         self._tls = bool(settings.kafka_tls or settings.kafka_ca or settings.kafka_cert)
         self._options: dict[str, Any] = {

@@ -29,7 +29,7 @@ class Outbox:
     """A producer of `what` to a topic, which it creates if need be. It never blocks for long, so polling goes on."""
 
     def __init__(self, clients: Clients, what: str, topic: str, partitions: int) -> None:
-        self._clients, self._what, self._topic, self._partitions = clients, what, topic, partitions
+        self._clients, self._what, self.topic, self._partitions = clients, what, topic, partitions
         self._producer: Any = None
         self._retry_at = 0.0
         self.problem = Problem(f"{what} are delivered again")
@@ -75,7 +75,7 @@ class Outbox:
 
     def _ensure_topic(self) -> None:
         with closing(self._clients.open(KafkaAdminClient)) as admin:
-            ensure_output(admin, self._clients.settings, self._topic, self._partitions)
+            ensure_output(admin, self._clients.settings, self.topic, self._partitions)
 
     def _send(self, record: Outgoing) -> Any:
         if self._producer is None:
@@ -92,4 +92,4 @@ class Outbox:
                 max_request_size=2 * LARGEST_OUTPUT,
                 metrics_enabled=False,
             )
-        return self._producer.send(self._topic, record.value, record.key, headers=record.headers)
+        return self._producer.send(self.topic, record.value, record.key, headers=record.headers)

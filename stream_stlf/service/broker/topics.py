@@ -53,9 +53,10 @@ def describe(admin: Any, name: str) -> Topic | None:
     return Topic(str(found.get("topic_id") or ""), len(leaders), leaders, shows_config)
 
 
-def ensure_readings(admin: Any, settings: KafkaSettings) -> Topic:
-    """The topic of readings, created if it is missing."""
-    return describe(admin, settings.topic) or _create(admin, settings, settings.topic, settings.partitions, {})
+def ensure_readings(admin: Any, settings: KafkaSettings, append_time: bool = False) -> Topic:
+    """The topic of readings, created if it is missing. With `append_time`, its records then have the broker's time."""
+    wishes: dict[str, int | str] = {"message.timestamp.type": "LogAppendTime"} if append_time else {}
+    return describe(admin, settings.topic) or _create(admin, settings, settings.topic, settings.partitions, wishes)
 
 
 def ensure_output(admin: Any, settings: KafkaSettings, name: str, partitions: int) -> Topic:
@@ -71,9 +72,9 @@ def is_compacted(admin: Any, name: str) -> bool:
     return False
 
 
-def _create(admin: Any, settings: KafkaSettings, name: str, partitions: int, wishes: dict[str, int]) -> Topic:
+def _create(admin: Any, settings: KafkaSettings, name: str, partitions: int, wishes: dict[str, int | str]) -> Topic:
     """What the user has set must hold. Of our own wishes, as many as the broker's policy allows are kept."""
-    demands: dict[str, int] = {}
+    demands: dict[str, int | str] = {}
     (demands if settings.retention else wishes)["retention.ms"] = retention_ms(settings.retention or DEFAULT_RETENTION)
     if settings.replication:
         demands[_REPLICATION] = settings.replication
@@ -101,7 +102,7 @@ def _create(admin: Any, settings: KafkaSettings, name: str, partitions: int, wis
     raise KafkaError(f"the topic {name} was created but has not appeared")
 
 
-def _request(admin: Any, name: str, partitions: int, values: dict[str, int]) -> tuple[type, str]:
+def _request(admin: Any, name: str, partitions: int, values: dict[str, int | str]) -> tuple[type, str]:
     configs = {key: str(value) for key, value in values.items() if key != _REPLICATION}
     topic = {"num_partitions": partitions, _REPLICATION: values.get(_REPLICATION, -1), "configs": configs}
     (answer,) = admin.create_topics({name: topic}, raise_errors=False)["topics"]

@@ -104,7 +104,7 @@ class TopicWatch(_Watch):
             # Whoever deleted the topic may be about to create it, with partitions of their choice.
             if self.topic and began - self._seen_at < _RECREATE_AFTER:
                 return f"the topic {settings.topic} has been deleted"
-            topic = topics.ensure_readings(admin, settings)
+            topic = topics.ensure_readings(admin, settings, self._clients.wants_append_time)
         if topic != self.topic and not settings.foreign:
             self._inspect(admin, topic)
         with self._answered:

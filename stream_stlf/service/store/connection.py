@@ -15,6 +15,7 @@ from redis.exceptions import AuthenticationError, NoScriptError, RedisClusterExc
 from redis.retry import Retry
 
 from stream_stlf.exceptions import SettingsError, StlfError
+from stream_stlf.service.store.keys import Keys
 from stream_stlf.service.tls import tls_context
 from stream_stlf.settings.servers import RedisSettings
 
@@ -34,7 +35,7 @@ class Connection:
 
     def __init__(self, settings: RedisSettings) -> None:
         self.address, self._settings, self._url = settings.address, settings, settings.url
-        self.connects = 0
+        self.keys, self.connects = Keys(settings.namespace), 0
         """Sockets opened so far. Behind a new one there may be a server that has lost data."""
         self.sharded = False
         """Whether the keys of one command must share a slot."""

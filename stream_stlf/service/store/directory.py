@@ -20,7 +20,6 @@ from typing import NamedTuple
 
 import msgspec
 
-from stream_stlf.service.store import keys
 from stream_stlf.service.store.connection import Connection
 
 ARRIVING, NO_ROOM = -1, -2
@@ -113,7 +112,7 @@ class Directory:
 
     def __init__(self, connection: Connection, scope: str) -> None:
         self._connection = connection
-        self._prefix = keys.of_scope(scope)
+        self._prefix = connection.keys.of_scope(scope)
         names = (self._prefix + name for name in ("about", "homes", "wanted", "seen"))
         self._about, self._homes, self._wanted, self._seen = names
 

@@ -11,9 +11,9 @@ from stream_stlf.core.history import History
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.offline import run_history
 from stream_stlf.exceptions import FileError, SnapshotError, StlfError
-from stream_stlf.service.store import keys
 from stream_stlf.service.store.connection import Connection
 from stream_stlf.service.store.directory import ARRIVING, Directory, Trail
+from stream_stlf.service.store.keys import scope_of
 from stream_stlf.service.store.partition_store import Change, PartitionStore, recording, replacing
 from stream_stlf.service.store.published import ANY_ORIGIN, publication, publish, withdraw
 from stream_stlf.service.store.reader import Reader
@@ -28,7 +28,7 @@ class MeterStore:
     """The meters of one group and topic. `partitions` places new meters if no worker has seen the topic yet."""
 
     def __init__(self, connection: Connection, group: str, topic: str, partitions: int = 1) -> None:
-        self._connection, self._scope, self._partitions = connection, keys.scope(group, topic), partitions
+        self._connection, self._scope, self._partitions = connection, scope_of(group, topic), partitions
         self.where = f"group {group!r} and topic {topic!r}"
         self.directory = Directory(connection, self._scope)
 
@@ -64,7 +64,11 @@ class MeterStore:
                         del waiting[meter]
                     else:  # It moved at that very moment.
                         self._partition_store(home).edit([Change("forget", meter)])
-        publications = [each for _, meter in meters if (each := publication(meter, ANY_ORIGIN))]
+        for (_, restored), published in zip(
+            meters, Reader(self._connection).schedules([each.id for _, each in meters]), strict=True
+        ):
+            restored.keep_schedules(published)
+        publications = [each for _, meter in meters if (each := publication(meter, ANY_ORIGIN, bool(meter.last_gate)))]
         publish(self._connection, self._scope, publications)
         for meter in {stored.meter for stored, _ in meters} - {each.meter for each in publications}:
             withdraw(self._connection, self._scope, meter)

@@ -7,7 +7,6 @@ from typing import Any, Literal, NamedTuple
 import msgspec
 from redis.exceptions import ResponseError
 
-from stream_stlf.service.store import keys
 from stream_stlf.service.store.connection import Connection
 from stream_stlf.service.store.directory import Position, Trail, Transfer, decode_trails
 from stream_stlf.service.store.sites import VERSION
@@ -66,7 +65,7 @@ class PartitionStore:
 
     def __init__(self, connection: Connection, scope: str, partition: int) -> None:
         self._connection = connection
-        self._prefix = keys.of_partition(scope, partition)
+        self._prefix = connection.keys.of_partition(scope, partition)
         self.head, self._meters, self._leaving = (self._prefix + name for name in ("head", "meters", "leaving"))
         self._trails, self._sites = f"{self._prefix}trails", f"{self._prefix}sites"
         self._shared = (self.head, self._meters, self._leaving, self._trails, self._sites)

@@ -12,7 +12,6 @@ from stream_stlf.core.messages import MAX_STAMP, format_stamp
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.publishing import errors_json
 from stream_stlf.engine.scoring.errors import ErrorTable
-from stream_stlf.service.store import keys
 from stream_stlf.service.store.connection import Connection, script
 from stream_stlf.service.store.partition_store import PartitionStore, Superseded
 from stream_stlf.settings.values import DAY_AHEAD
@@ -73,11 +72,11 @@ def publish(
     names: list[str] = []
     values: list[str | bytes] = []
     for each in publications:
-        names += (keys.forecast(each.meter), keys.errors(each.meter))
+        names += (connection.keys.forecast(each.meter), connection.keys.errors(each.meter))
         values += (each.replaces, each.forecast, each.replaces, each.errors)
     for each in publications:
         if each.schedule is not None:
-            names.append(keys.schedule(each.meter))
+            names.append(connection.keys.schedule(each.meter))
             values += (each.replaces, each.schedule)
     try:
         refused = (_set_one_by_one if connection.sharded else _set_together)(connection, names, values, store)
@@ -93,22 +92,26 @@ def publish(
         for each in listed
         for part in (each.meter, each.score, "" if each.risk is None else each.risk, each.summary)
     ]
-    connection.run("announce", [keys.RANKING, keys.SOURCES, keys.RISKS, keys.SUMMARIES], [keys.UPDATES, scope, *scores])
+    connection.run(
+        "announce",
+        [connection.keys.ranking, connection.keys.sources, connection.keys.risks, connection.keys.summaries],
+        [connection.keys.updates, scope, *scores],
+    )
     return sorted(withheld)
 
 
 def withdraw(connection: Connection, scope: str, meter: str) -> None:
     """Remove what was published for a meter, unless another group or topic published it last."""
     client = connection.client
-    if client.hget(keys.SOURCES, meter) in (None, scope.encode()):
-        client.zrem(keys.RANKING, meter)
-        client.zrem(keys.RISKS, meter)
-        client.hdel(keys.SOURCES, meter)
-        client.hdel(keys.SUMMARIES, meter)
-        client.delete(keys.forecast(meter))
-        client.delete(keys.errors(meter))
-        client.delete(keys.schedule(meter))
-        client.publish(keys.UPDATES, meter)
+    if client.hget(connection.keys.sources, meter) in (None, scope.encode()):
+        client.zrem(connection.keys.ranking, meter)
+        client.zrem(connection.keys.risks, meter)
+        client.hdel(connection.keys.sources, meter)
+        client.hdel(connection.keys.summaries, meter)
+        client.delete(connection.keys.forecast(meter))
+        client.delete(connection.keys.errors(meter))
+        client.delete(connection.keys.schedule(meter))
+        client.publish(connection.keys.updates, meter)
 
 
 def _set_together(

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from stream_stlf.engine.meter import Meter
-from stream_stlf.service.store import keys
 from stream_stlf.service.store.connection import Connection
 from stream_stlf.service.store.directory import Directory
 from stream_stlf.service.store.partition_store import PartitionStore
@@ -31,7 +30,7 @@ class Reader:
         Without a search the cost follows the page; with one, Redis scans the ids. `by_risk` lists only the
         meters that have a limit, the likeliest to cross it first.
         """
-        client, order = self.connection.client, keys.RISKS if by_risk else keys.RANKING
+        client, order = self.connection.client, self.connection.keys.risks if by_risk else self.connection.keys.ranking
         if search:
             found = dict(client.zscan_iter(order, match=_containing(search), count=5000))
             matches = [pair for pair in found.items() if search.lower() in pair[0].decode().lower()]
@@ -45,7 +44,7 @@ class Reader:
             meters = [meter for meter, _ in page]
             page = [
                 (meter, -1 if wape is None else wape)
-                for meter, wape in zip(meters, client.zmscore(keys.RANKING, meters), strict=True)
+                for meter, wape in zip(meters, client.zmscore(self.connection.keys.ranking, meters), strict=True)
             ]
         return total, [Ranked(meter.decode(), score if score >= 0 else None) for meter, score in page]
 
@@ -56,27 +55,30 @@ class Reader:
         return self.errors_of([meter])[0]
 
     def schedule(self, meter: str) -> bytes | None:
-        return self._values([keys.schedule(meter)])[0]
+        return self.schedules([meter])[0]
+
+    def schedules(self, meters: Sequence[str]) -> list[bytes | None]:
+        return self._values([self.connection.keys.schedule(meter) for meter in meters])
 
     def any_limit(self) -> bool:
         """Whether some published meter has a limit."""
-        return bool(self.connection.client.exists(keys.RISKS))
+        return bool(self.connection.client.exists(self.connection.keys.risks))
 
     def forecasts(self, meters: Sequence[str]) -> list[bytes | None]:
-        return self._values([keys.forecast(meter) for meter in meters])
+        return self._values([self.connection.keys.forecast(meter) for meter in meters])
 
     def summaries(self, meters: Sequence[str]) -> list[bytes | None]:
         """For a meter that an earlier release published, its forecast, which has the same fields."""
-        found = self.connection.client.hmget(keys.SUMMARIES, meters) if meters else []
+        found = self.connection.client.hmget(self.connection.keys.summaries, meters) if meters else []
         earlier = iter(self.forecasts([meter for meter, each in zip(meters, found, strict=True) if not each]))
         return [each or next(earlier) for each in found]
 
     def errors_of(self, meters: Sequence[str]) -> list[bytes | None]:
-        return self._values([keys.errors(meter) for meter in meters])
+        return self._values([self.connection.keys.errors(meter) for meter in meters])
 
     def meter(self, meter: str) -> Meter | None:
         """The meter behind the published forecast, restored from its snapshot and journal. Raises `SnapshotError`."""
-        scope = self.connection.client.hget(keys.SOURCES, meter)
+        scope = self.connection.client.hget(self.connection.keys.sources, meter)
         stored = self.stored(scope.decode(), meter) if scope else None
         return stored.restore() if stored else None
 

@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from stream_stlf.core.messages import Message, Reading, WeatherForecast
+from stream_stlf.core.messages import Effect, Message, OutsideForecast, Reading, WeatherForecast
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.storage.migrations import weather_from_1
 from stream_stlf.exceptions import DamageError, SnapshotError
@@ -19,6 +19,7 @@ class _Reading(msgspec.Struct, array_like=True, tag=0, gc=False):
     stamp: int
     load: float
     weather: dict[str, float]
+    share: float | None = None
 
 
 class _Forecast(msgspec.Struct, array_like=True, tag=1, gc=False):
@@ -42,7 +43,15 @@ class Offsets(msgspec.Struct, array_like=True, tag=3, gc=False):
     time: int
 
 
-_ENTRY = list[_Reading | _Forecast | SiteChange | Offsets]
+class _Effect(msgspec.Struct, array_like=True, tag=4, gc=False):
+    effect: Effect
+
+
+class _Outside(msgspec.Struct, array_like=True, tag=5, gc=False):
+    forecast: OutsideForecast
+
+
+_ENTRY = list[_Reading | _Forecast | SiteChange | Offsets | _Effect | _Outside]
 _WHAT = "a journal entry"
 
 
@@ -135,9 +144,11 @@ class StoredMeter(msgspec.Struct, frozen=True, array_like=True):
         offsets, items = None, list[Message | SiteChange]()
         for item in unseal(_from_1(entry) if format_of(entry, _WHAT) == 1 else entry, _WHAT, _ENTRY):
             if isinstance(item, _Reading):
-                items.append(Reading(self.meter, item.stamp, item.load, item.weather))
+                items.append(Reading(self.meter, item.stamp, item.load, item.weather, item.share))
             elif isinstance(item, _Forecast):
                 items.append(WeatherForecast(self.meter, item.stamps, item.weather))
+            elif isinstance(item, _Effect | _Outside):
+                items.append(item.effect if isinstance(item, _Effect) else item.forecast)
             elif isinstance(item, Offsets):
                 offsets = item
             else:
@@ -147,16 +158,15 @@ class StoredMeter(msgspec.Struct, frozen=True, array_like=True):
 
 def journal_entry(items: Iterable[Message | SiteChange | Offsets]) -> bytes:
     """Messages are kept decoded, so that replaying them does not depend on `--clock` or on the limits of the day."""
-    return seal(
-        [
-            (0, item.stamp, item.load, item.weather)
-            if isinstance(item, Reading)
-            else (1, item.stamps, item.weather)
-            if isinstance(item, WeatherForecast)
-            else item
-            for item in items
-        ]
-    )
+    return seal(list(map(_stored_form, items)))
+
+
+def _stored_form(item: Message | SiteChange | Offsets) -> object:
+    if isinstance(item, Reading):
+        return 0, item.stamp, item.load, item.weather, item.share
+    if isinstance(item, WeatherForecast):
+        return _Forecast(item.stamps, dict(item.weather))
+    return _Effect(item) if isinstance(item, Effect) else _Outside(item) if isinstance(item, OutsideForecast) else item
 
 
 def _from_1(entry: bytes) -> bytes:

@@ -27,6 +27,8 @@ class _Summary(msgspec.Struct):
     interval_minutes: int | None = None
     timezone: str | None = None
     risk: float | None = None
+    unit: str | None = None
+    share: float | None = None
     warnings: list[dict[str, str]] = []
 
 
@@ -54,11 +56,22 @@ def _of_meter(kind: str, read: Callable[[str], bytes | None], tabulate: Callable
         meter, as_csv = _meter_id(request), _wants_csv(request)
         if (body := read(meter)) is None:
             raise Refusal(404, "no_such_meter", f"Redis has no {kind} for the meter {meter[:300]!r}")
+        if kind == "schedule" and "date" in request.query:
+            body = _one_day(orjson.loads(body), request.query["date"])
         if as_csv:
             return _csv_response(tabulate(orjson.loads(body)), f"{meter}-{kind}", {})
         return Response(body, content_type=JSON)
 
     return Route(kind, f"/api/v1/meters/{{id:{ANY_TEXT}}}/{kind}", respond)
+
+
+def _one_day(schedule: tables.Document, date: str) -> bytes:
+    if not re.fullmatch(r"[0-9]{4}-[0-9]{2}-[0-9]{2}", date):
+        raise Refusal(400, "bad_parameter", "date must be a local date, like 2026-01-05")
+    for day in (schedule, *schedule["earlier"]):
+        if day["date"] == date:
+            return orjson.dumps(schedule | day | {"earlier": []})
+    raise Refusal(404, "no_such_schedule", f"no schedule is kept for {date}")
 
 
 def _meters(reader: Reader, request: Request) -> Response:
@@ -109,9 +122,7 @@ def _row(ranked: Ranked, published: bytes | None) -> dict[str, Any]:
         summary = _Summary()
     wape = None if ranked.wape is None else float(f"{ranked.wape:.6g}")
     row = {"meter": ranked.meter, "wape": wape, **msgspec.structs.asdict(summary)}
-    if summary.risk is None:
-        del row["risk"]
-    return row
+    return {name: value for name, value in row.items() if value is not None or name in tables.LIST_COLUMNS}
 
 
 def _meter_id(request: Request) -> str:

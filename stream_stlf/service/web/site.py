@@ -10,7 +10,7 @@ from redis.exceptions import AuthenticationError
 
 from stream_stlf.engine.checks import warm_up
 from stream_stlf.exceptions import SettingsError
-from stream_stlf.service.shell import report_on
+from stream_stlf.service.monitoring.metrics import exporter
 from stream_stlf.service.store.connection import REDIS_ERRORS, Connection
 from stream_stlf.service.store.reader import Reader
 from stream_stlf.service.web import api
@@ -63,7 +63,8 @@ def serve_alone(server: HttpServer, redis: RedisSettings, settings: WebSettings)
             if isinstance(error, AuthenticationError):
                 raise SettingsError(f"Redis at {redis.address}: {error}")
             log.warning("Redis at %s: %s; waiting", redis.address, error)
-        report_on(server, server.traffic.collect)
+        server.metrics = exporter(server.traffic.collect)
+        log.info("serving HTTP on %s", server.url)
         warm_up(FleetSettings())  # A history replays the meter's journal through the engine.
         server.readiness = lambda: f"Redis at {redis.address} is not answering" if failure() else None
         threading.Event().wait()

@@ -15,10 +15,11 @@ from stream_stlf.files import spreadsheet_text
 from stream_stlf.settings.values import DAY_AHEAD, MINUTE, lead_label, quantile_column, seconds
 
 Document = dict[str, Any]
+LIST_COLUMNS = ["meter", "wape", "status", "origin", "interval_minutes", "timezone"]
 
 
 def meters(document: Document) -> bytes:
-    names = ["meter", "wape", "status", "origin", "interval_minutes", "timezone"] + ["risk"] * ("limits" in document)
+    names = LIST_COLUMNS + ["risk"] * ("limits" in document)
     return _csv(names, ([meter.get(name) for name in names] for meter in document["meters"]))
 
 

@@ -1,5 +1,6 @@
 """The first stage: may this message be fed now?"""
 
+import math
 import time
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -15,11 +16,12 @@ from stream_stlf.settings.service import WorkerSettings
 SNAPSHOTS_AT_ONCE = 32
 """Bounds the size of a read or a write, and so how long Redis and the worker's loop are held up."""
 
-SITES, OTHERS, HANDOVER, TRAINING = (
+SITES, OTHERS, HANDOVER, TRAINING, GATE = (
     "the sites' earlier weather is being read",
     "other partitions have earlier messages",
     "another partition has yet to hand over a meter",
     "a meter's training is not done",
+    "schedules are being frozen",
 )
 """What a message may wait for."""
 
@@ -38,6 +40,8 @@ def admit(
     admitted, large, sites = list[Pending](), set[object](), set[str]()
     while backlog.entries and len(admitted) < settings.batch_size and len(large) < SNAPSHOTS_AT_ONCE:
         entry = backlog.entries[0]
+        if roster.gates.next < math.inf and entry.time > roster.gates.next:
+            return admitted, GATE
         if isinstance(message := entry.message, SiteWeather):
             if not roster.sites.complete:
                 return admitted, SITES
@@ -51,6 +55,8 @@ def admit(
             if wait := _wait(entry, message.meter, roster, others):
                 return admitted, wait
             record = entry.record
+            if message.meter in roster.outdated:
+                roster.bring_up_to_date(message.meter)
             if (live := roster.meters.get(message.meter)) is None:
                 entry.refuse(Reason.UNREADABLE_STATE, roster.unreadable[message.meter])
             elif live.place.has_had(message, roster.topic_id, record.partition, record.offset, record.timestamp):
@@ -58,8 +64,11 @@ def admit(
             elif live.training_due is not None and live.meter.awaits_training(message):
                 roster.trainers.hurry(live)
                 return admitted, TRAINING
-            elif live.snapshot_needed:
-                large.add(live)
+            else:
+                if live.snapshot_needed:
+                    large.add(live)
+                if live.meter.settings.gate == "arrival" and entry.time:
+                    roster.gates.watch(live.meter, entry.time)
         admitted.append(backlog.pop())
     return admitted, None
 

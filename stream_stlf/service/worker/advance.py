@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 
 from stream_stlf.core.codec import Reason
 from stream_stlf.engine.router import Run
+from stream_stlf.exceptions import MessageError
 from stream_stlf.service.broker.outbox import Outgoing
 from stream_stlf.service.worker.backlog import Pending
 from stream_stlf.service.worker.live_meter import LiveMeter
@@ -62,7 +63,8 @@ class Advance:
             self.waits_for_training = True
             return
         most = 1 if is_careful or self._every_forecast else _MESSAGES_AT_ONCE
-        outcomes = live.meter.take(run.messages[:most], run.site)
+        times = [entry.time for entry in run.items[:most]] if live.meter.timeline.schedule else ()
+        outcomes = live.meter.take(run.messages[:most], run.site, times)
         self._left.popleft()
         if (count := len(outcomes)) < len(run.items):
             self._left.appendleft(_part(run, slice(count, None)))
@@ -80,8 +82,13 @@ class Advance:
         failed = fed.pop() if self._learning else self._left.popleft()
         if live in self._careful:
             entry = failed.items[0]
-            log.error("meter %r failed on the message at offset %d", failed.meter, entry.record.offset, exc_info=error)
-            entry.refuse(Reason.ENGINE_ERROR, repr(error))
+            if isinstance(error, MessageError):
+                entry.refuse(error.reason, error.detail)
+            else:
+                log.error(
+                    "meter %r failed on the message at offset %d", failed.meter, entry.record.offset, exc_info=error
+                )
+                entry.refuse(Reason.ENGINE_ERROR, repr(error))
             failed = _part(failed, slice(1, None))
         self._left.extendleft(run for run in [failed, *reversed(fed)] if run.items)
         self._learning = None

@@ -8,7 +8,7 @@ import msgspec
 from kafka.consumer.fetcher import ConsumerRecord
 
 from stream_stlf.core.codec import Reason, decode
-from stream_stlf.core.messages import Message, Reading, SiteWeather, format_stamp
+from stream_stlf.core.messages import Message, OutsideForecast, Reading, SiteWeather, format_stamp
 from stream_stlf.engine.meter import Outcome
 from stream_stlf.exceptions import MessageError
 from stream_stlf.service.store.directory import Order
@@ -17,6 +17,8 @@ from stream_stlf.settings.service import WorkerSettings
 from stream_stlf.settings.values import seconds, zone
 
 _MAX_ENTRIES, _MAX_BYTES = 2000, 4 * 2**20
+CLOCKS_DIFFER = 5.0
+"""Seconds by which a broker's or a producer's clock may be ahead of a worker's."""
 _KEYLESS_WAIT = 0.5
 """Producers scatter messages without a key. This is the time that earlier ones get to turn up in other partitions."""
 
@@ -35,6 +37,15 @@ class Pending(msgspec.Struct, gc=False):
     def meter(self) -> str | None:
         """The meter that the message is for."""
         return None if self.message is None or isinstance(self.message, SiteWeather) else self.message.meter
+
+    @property
+    def time(self) -> float:
+        """When it arrived; or 0 if its Kafka time lies in the future, and so says nothing."""
+        return arrived if 0 < (arrived := self.record.timestamp / 1000) < time.time() + CLOCKS_DIFFER else 0.0
+
+    @property
+    def is_real(self) -> bool:
+        return True
 
     def refuse(self, reason: str, detail: str) -> None:
         self.message, self.refusal = None, MessageError(reason, detail)
@@ -115,7 +126,7 @@ def _stamp_of(message: Message | SiteWeather) -> int:
     """A site's `issued` is judged like a reading's stamp: one far ahead would shut out all its later weather."""
     if isinstance(message, Reading):
         return message.stamp
-    return message.issued if isinstance(message, SiteWeather) else 0
+    return message.issued if isinstance(message, SiteWeather | OutsideForecast) else 0
 
 
 def _from_the_future(stamp: int, sent: int) -> MessageError:

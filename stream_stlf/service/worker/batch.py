@@ -12,6 +12,7 @@ from stream_stlf.service.store.directory import Directory, Position, Transfer
 from stream_stlf.service.store.partition_store import Change, PartitionStore
 from stream_stlf.service.store.published import Publication, publish
 from stream_stlf.service.worker.counters import Counters
+from stream_stlf.service.worker.peers import Peers
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +27,7 @@ class Batch:
     letters: list[Outgoing] = field(default_factory=list)
     forecasts: list[Outgoing] = field(default_factory=list)
     """For `--forecast-topic`: every one that the batch's messages have made."""
+    schedules: list[Outgoing] = field(default_factory=list)
     publications: list[Publication] = field(default_factory=list)
     arrivals: list[Transfer] = field(default_factory=list)
     departures: list[Transfer] = field(default_factory=list)
@@ -48,13 +50,16 @@ class BatchSaver:
     directory: Directory
     dead_letters: Outbox
     forecasts: Outbox
+    schedules: Outbox
     counters: Counters
+    peers: Peers
 
     def save(self, batch: Batch, store: PartitionStore) -> bool:
         """Returns whether the batch is done. If it is not, or if Redis fails, call again with the same batch."""
         if not batch.written:
-            for outbox, records in ((self.dead_letters, batch.letters), (self.forecasts, batch.forecasts)):
-                if records and not outbox.deliver(records):
+            outgoing = batch.letters, batch.forecasts, batch.schedules
+            for outbox, records in zip((self.dead_letters, self.forecasts, self.schedules), outgoing, strict=True):
+                if records and outbox.topic and not outbox.deliver(records):
                     return False
             if batch.changes or batch.advances:
                 batch.damaged = store.write(batch.changes, batch.position)
@@ -73,6 +78,9 @@ class BatchSaver:
         return True
 
     def _publish(self, batch: Batch, store: PartitionStore) -> None:
+        if theirs := self.peers.theirs([each.meter for each in batch.publications]):
+            batch.publications = [each for each in batch.publications if each.meter not in theirs]
+            self.counters.withheld += len(theirs)
         withheld = publish(self.connection, self.scope, batch.publications, store)
         if withheld and not self.counters.withheld:
             log.warning(

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from stream_stlf.service.broker.clients import Clients
+from stream_stlf.service.edits import Edits
 from stream_stlf.service.worker.backlog import Backlog
 from stream_stlf.service.worker.batch import BatchSaver
 from stream_stlf.service.worker.trainers import Trainers
@@ -19,12 +20,16 @@ class WorkerContext:
     """The worker's settings, and its ways to Kafka, to Redis and to the trainers."""
 
     settings: WorkerSettings
-    fleet: FleetSettings
+    edits: Edits
     clients: Clients
     saver: BatchSaver
     trainers: Trainers
     failed: set[tuple[str, int, int]] = field(default_factory=set)
     """The topic, partition and offset of messages that broke the engine when they were read again."""
+
+    @property
+    def fleet(self) -> FleetSettings:
+        return self.edits.fleet
 
     def backlog(self, partition: int) -> Backlog:
         """An empty backlog for the partition."""

@@ -6,6 +6,7 @@ from stream_stlf.core.messages import SiteWeather
 from stream_stlf.engine.meter import Outcome
 from stream_stlf.engine.router import Run
 from stream_stlf.service.broker.dead_letters import dead_letter
+from stream_stlf.service.broker.outbox import Outgoing
 from stream_stlf.service.store.directory import Position
 from stream_stlf.service.worker.admit import SNAPSHOTS_AT_ONCE
 from stream_stlf.service.worker.advance import Advance
@@ -34,6 +35,7 @@ def emit(entries: Sequence[Pending], offset: int, advance: Advance, roster: Rost
     for live, runs in advance.fed.items():
         if later.catching_up and not live.snapshot_needed:
             batch.changes.append(live.journal_change(runs))
+            _archive(batch, live)
             roster.trainers.request(live)
             later.defer(live.meter.id)
         else:
@@ -61,8 +63,13 @@ def emit_meters(
             room -= 1
         elif unsaved and live in unsaved:
             batch.changes.append(live.journal_change(unsaved[live]))
+        _archive(batch, live)
         if published := live.publication():
             batch.publications.append(published)
         roster.trainers.request(live)
     batch.changes += roster.sites.changes(id for live in roster.meters.values() for id in live.site_versions)
     return batch
+
+
+def _archive(batch: Batch, live: LiveMeter) -> None:
+    batch.schedules += (Outgoing(live.meter.id.encode(), each) for each in live.meter.take_fresh_schedules())

@@ -33,6 +33,7 @@ class LiveMeter:
     def __init__(self, meter: Meter, stored: StoredMeter | None = None) -> None:
         """`stored` is given if Redis holds the meter as it is."""
         self.meter, meter.place = meter, meter.place or Place()
+        meter.take_fresh_schedules()
         self.saved = meter.place if stored else None
         """None if a journal cannot go on from what Redis has."""
         journal = stored.journal if stored else ()
@@ -57,6 +58,8 @@ class LiveMeter:
     def snapshot_needed(self) -> bool:
         """Whether a journal will not do: it could not be replayed, or has grown too long."""
         too_long = self._journal_bytes > _JOURNAL_BYTES or len(self.site_versions) > _JOURNAL_SITE_VERSIONS
+        if (schedule := self.meter.timeline.schedule) and any(frozen.frozen_at for _, frozen in schedule.fresh):
+            return True  # A journal does not know when its messages arrived.
         return self._result_in_use or self.saved is None or self.saved.topic != self.place.topic or too_long
 
     @property

@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from redis.exceptions import ResponseError
 
+from stream_stlf.engine.checks import check_settings
 from stream_stlf.engine.scoring.drift import preload_detector
 from stream_stlf.exceptions import SettingsError
 from stream_stlf.models.base import TrainedModel
@@ -15,10 +16,11 @@ from stream_stlf.models.registry import model_class
 from stream_stlf.service.broker.clients import Clients
 from stream_stlf.service.broker.consumer import Assignment, GroupConsumer
 from stream_stlf.service.broker.outbox import Outbox
+from stream_stlf.service.edits import Edits
 from stream_stlf.service.monitoring.probes import Probes, Unread
-from stream_stlf.service.store import keys
 from stream_stlf.service.store.connection import Connection
 from stream_stlf.service.store.directory import EVERYTHING, NOTHING, Directory, DirectoryView, Order, Position
+from stream_stlf.service.store.keys import scope_of
 from stream_stlf.service.store.outage import Backoff
 from stream_stlf.service.store.partition_store import PartitionStore, Superseded
 from stream_stlf.service.worker.batch import Batch, BatchSaver
@@ -26,9 +28,10 @@ from stream_stlf.service.worker.context import ReloadNeeded, WorkerContext
 from stream_stlf.service.worker.counters import Counters
 from stream_stlf.service.worker.ownership import CAUSES, Ownership
 from stream_stlf.service.worker.partition import Partition
+from stream_stlf.service.worker.peers import Peers
 from stream_stlf.service.worker.trainers import Trainers
 from stream_stlf.settings.meter import FleetSettings
-from stream_stlf.settings.servers import KafkaSettings, RedisSettings
+from stream_stlf.settings.servers import PRODUCTION, KafkaSettings, RedisSettings
 from stream_stlf.settings.service import WorkerSettings
 from stream_stlf.settings.values import seconds
 
@@ -39,32 +42,43 @@ _SYNC_EVERY, _VERIFY_EVERY = 0.2, 1.0
 _LONGEST_TURN = 0.25
 
 
+def check_live(fleet: FleetSettings) -> None:
+    """Raise `SettingsError` unless a worker can run with these settings."""
+    check_settings(fleet)
+    if any(variant.weather == "perfect" for variant in fleet.variants()):
+        raise SettingsError("--weather perfect is for files only: a worker cannot see tomorrow's observations")
+
+
 class Worker:
     """A worker. `run` does all the work on one thread. Other threads may read the meters while they hold `lock`."""
 
-    def __init__(
-        self, kafka: KafkaSettings, redis: RedisSettings, settings: WorkerSettings, fleet: FleetSettings
-    ) -> None:
-        if any(variant.weather == "perfect" for variant in fleet.variants()):
-            raise SettingsError("--weather perfect is for files only: a worker cannot see tomorrow's observations")
-        if settings.forecast_topic in (kafka.topic, kafka.dead_topic):
-            raise SettingsError("--forecast-topic must be another topic than those of readings and of dead letters")
+    def __init__(self, kafka: KafkaSettings, redis: RedisSettings, settings: WorkerSettings, edits: Edits) -> None:
+        check_live(fleet := edits.fleet)
+        outputs = [kafka.dead_topic, settings.forecast_topic or "", settings.schedule_topic or ""]
+        if len({kafka.topic, *filter(None, outputs)}) <= len(list(filter(None, outputs))):
+            raise SettingsError(
+                "--forecast-topic and --schedule-topic must each be another topic than the worker's others"
+            )
+        self.edits, self._namespace = edits, redis.namespace
         clients, self.connection = Clients(kafka), Connection(redis)
+        clients.wants_append_time = any(each.gate == "arrival" for each in fleet.variants())
         self.settings, self.counters, self.lock = settings, Counters(), threading.Lock()
         members = {name for variant in fleet.variants() for name in variant.models}
         self.trained_models = [name for name in members if issubclass(model_class(name), TrainedModel)]
         self.stopping = threading.Event()
         self.owned: dict[int, Ownership] = {}
         self.redis = Backoff(self.connection)
-        scope = self._scope = keys.scope(settings.group, kafka.topic)
+        scope = self._scope = scope_of(settings.group, kafka.topic)
         self._directory = Directory(self.connection, scope)
         self._outboxes = (
-            Outbox(clients, "dead letters", kafka.dead_topic, 1),
-            Outbox(clients, "forecasts", settings.forecast_topic or "", kafka.partitions),
+            Outbox(clients, "dead letters", outputs[0], 1),
+            Outbox(clients, "forecasts", outputs[1], kafka.partitions),
+            Outbox(clients, "schedules", outputs[2], kafka.partitions),
         )
+        self.peers = Peers(self.connection, scope, max(3 * _VERIFY_EVERY, seconds(settings.session_timeout)))
         self.trainers = Trainers(settings.trainers, seconds(settings.training_timeout), self.counters)
-        saver = BatchSaver(self.connection, scope, self._directory, *self._outboxes, self.counters)
-        self._context = WorkerContext(settings, fleet, clients, saver, self.trainers)
+        saver = BatchSaver(self.connection, scope, self._directory, *self._outboxes, self.counters, self.peers)
+        self._context = WorkerContext(settings, edits, clients, saver, self.trainers)
         self.consumer = GroupConsumer(clients, settings.group, seconds(settings.session_timeout), self.stopping)
         self._view = DirectoryView(b"", 0, {}, {}, {}, set())
         self._synced_at = self._checked_at = 0.0
@@ -80,6 +94,12 @@ class Worker:
         """Work until `stopping` is set. Then save what can be saved, and leave the group."""
         wait = 0.0
         try:
+            while (
+                self._namespace != PRODUCTION
+                and not self.redis.attempt(self._keep_apart)
+                and not self.stopping.wait(0.2)
+            ):
+                self.probes.turn(self.redis.problem.text, {})
             while not self.stopping.is_set():
                 fetched = self.consumer.poll(wait)
                 self._follow_assignments()
@@ -106,6 +126,12 @@ class Worker:
                 outbox.close()
             self.connection.close()
 
+    def _keep_apart(self) -> bool:
+        topics = self.peers.apart_from_production(self._namespace, (each.topic for each in self._outboxes))
+        for outbox, topic in zip(self._outboxes, topics, strict=True):
+            outbox.topic = topic
+        return True
+
     def _work(self) -> bool:
         """Give each partition batches in turn, for a moment. Returns whether there may be more to do at once."""
         deadline = time.monotonic() + _LONGEST_TURN
@@ -128,6 +154,12 @@ class Worker:
 
     def _check_redis(self) -> None:
         self.connection.ping()
+        with suppress(ResponseError):  # Redis may be full, which the partitions' own writes will tell.
+            self.peers.beat(self.edits.fleet.digest, [each.topic for each in self._outboxes[1:] if each.topic])
+        if freed := self.peers.freed:
+            for ownership in self.owned.values():
+                ownership.partition.take_over_publishing(freed)
+            self.peers.freed = set()
         waiting = {number for number, ownership in self.owned.items() if not ownership.started}
         self._saved |= {
             number: PartitionStore(self.connection, self._scope, number).position()
@@ -138,6 +170,7 @@ class Worker:
     def _save_all(self) -> bool:
         for ownership in self._active():
             self._step(ownership, Partition.save)
+        self.peers.leave()
         return False
 
     def _claim(self, partition: Partition) -> bool:

@@ -28,6 +28,13 @@ class WorkerMetrics:
         yield from consumer_metrics(worker.consumer, worker.probes, worker.lags)
         yield from self._state()
         yield from self._training()
+        yield from worker.edits.collect()
+        yield GaugeMetricFamily(
+            "stlf_settings_differ", "1 if another worker of the group has others.", worker.peers.disagrees
+        )
+        yield GaugeMetricFamily(
+            "stlf_yielded_meters", "Meters that another group publishes.", len(worker.peers.yielded)
+        )
         yield from meter_metrics(worker)
 
     def _flow(self) -> Iterator[Metric]:

@@ -1,16 +1,17 @@
 """One partition in a worker. `consume` is the way of its messages: admit, advance, emit."""
 
+import functools
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from stream_stlf.core.place import Place
 from stream_stlf.engine.meter import Meter
 from stream_stlf.service.broker.consumer import Fetched
 from stream_stlf.service.store.partition_store import PartitionStore
-from stream_stlf.service.worker.admit import SITES, SNAPSHOTS_AT_ONCE, TRAINING, admit
+from stream_stlf.service.worker.admit import GATE, SITES, SNAPSHOTS_AT_ONCE, TRAINING, admit
 from stream_stlf.service.worker.advance import Advance
-from stream_stlf.service.worker.backlog import Pending
+from stream_stlf.service.worker.backlog import CLOCKS_DIFFER, Pending
 from stream_stlf.service.worker.batch import Batch
 from stream_stlf.service.worker.context import ReloadNeeded, WorkerContext
 from stream_stlf.service.worker.emit import emit, emit_meters, overdue
@@ -23,6 +24,9 @@ from stream_stlf.service.worker.unpublished import Unpublished
 log = logging.getLogger(__name__)
 
 
+_EDITING_SLICE = 0.05
+
+
 class Partition:
     """A partition's work, one `Batch` at a time. Only the batch in hand is ahead of Redis, and is finished first."""
 
@@ -30,6 +34,7 @@ class Partition:
         self.number, self.backlog, self._context = number, context.backlog(number), context
         self.store = PartitionStore(context.saver.connection, context.saver.scope, number)
         self.roster = Roster(number, context.fleet, context.trainers)
+        self.roster.hold_back = context.edits.hold_back
         self.moves = Moves(self.roster, self.backlog, self.store, context.saver)
         self.takeover = Takeover(self.roster, self.store, self.moves, context)
         self.unpublished = Unpublished(context.settings.batch_size)
@@ -38,7 +43,7 @@ class Partition:
         """What the next message is waiting for."""
         self.progress_at = time.monotonic()
         self._in_hand: tuple[list[Pending], int, Advance] | None = None
-        self._fetched_to = 0
+        self._fetched_to, self._has_edited = 0, False
 
     def consume(self) -> Batch | None:
         """Take the backlog's next messages through the three stages. A batch without changes is a slice of work."""
@@ -49,6 +54,8 @@ class Partition:
             if not self.backlog.entries:
                 offset, self._fetched_to = self._fetched_to or offset, 0
             if not offset:
+                if self.waits_for == GATE:
+                    return self._close_gates(self.backlog.entries[0].time)
                 return self.takeover.catch_up() if self.waits_for == SITES else None
             runs, every = roster.sites.route(entries), bool(settings.forecast_topic)
             self._in_hand = entries, offset, Advance(runs, roster, self._undo, every_forecast=every)
@@ -72,12 +79,51 @@ class Partition:
             self.waits_for = "it is catching up on earlier messages"
             return self.takeover.catch_up()
         self.unpublished.review(self.roster.offset, unread, len(self.roster.meters))
-        batch = self.moves.adopt() or self.consume()
-        return batch if batch or self._in_hand else self.moves.release(drained) or self._republish()
+        self.roster.follow(self._context.fleet)
+        batch = self.moves.adopt() or self._apply_edits() or self.consume()
+        if batch or self._in_hand:
+            return batch
+        # Only a worker that has nothing left to read looks at its clock.
+        if (now := time.time() - CLOCKS_DIFFER) > self.roster.gates.next and not self.backlog.entries and drained():
+            return self._close_gates(now)
+        return self.moves.release(drained) or self._republish()
+
+    def take_over_publishing(self, meters: Collection[str]) -> None:
+        """Another group has stopped publishing these. The schedules that it has frozen stand."""
+        own = [live for name in meters if (live := self.roster.meters.get(name))]
+        self.takeover.keep_schedules(own)
+        for live in own:
+            live.forget_publication()
+            self.unpublished.defer(live.meter.id)
+
+    def _apply_edits(self) -> Batch | None:
+        """A slice of that work, at every other turn, so that readings go on."""
+        roster, changed, deadline = self.roster, list[LiveMeter](), time.monotonic() + _EDITING_SLICE
+        self._has_edited = bool(roster.outdated) and not (
+            self._has_edited and self.backlog.entries and not self.waits_for
+        )
+        if not self._has_edited:
+            return None
+        while roster.outdated and len(changed) < SNAPSHOTS_AT_ONCE and time.monotonic() < deadline:
+            changed += filter(None, [roster.bring_up_to_date(roster.outdated.pop())])
+        return emit_meters(Batch(roster.position), roster, changed)
+
+    def _close_gates(self, before: float) -> Batch | None:
+        roster = self.roster
+        if not roster.sites.complete:
+            return self.takeover.catch_up()
+        if roster.outdated:
+            return None
+        closed = {roster.meters[meter.id]: None for meter in roster.gates.close(before, True, SNAPSHOTS_AT_ONCE)}
+        for live in closed:
+            live.saved = None
+        return emit_meters(Batch(roster.position), roster, closed)
 
     def receive(self, fetched: Fetched) -> None:
         """Put records into the backlog."""
         self._fetched_to = fetched.next_offset
+        if self._context.clients.wants_append_time and fetched.records and not fetched.records[0].timestamp_type:
+            _warn_of_create_time()
         self.moves.expect(self.backlog.add(fetched.records))
 
     def claim(self, room: int) -> None:
@@ -131,4 +177,15 @@ class Partition:
         if stored and stored.mark != str(meter.place and meter.place.mark):
             raise ReloadNeeded
         meter.reconfigure(settings)
+        meter.take_fresh_schedules()
         live.meter, meter.place = meter, meter.place or Place()
+        if not stored:
+            self.takeover.keep_schedules([live])
+
+
+@functools.cache
+def _warn_of_create_time() -> None:
+    log.warning(
+        "the topic's records have their producers' times, so --gate arrival is only as exact as those; set the "
+        "topic's message.timestamp.type to LogAppendTime"
+    )

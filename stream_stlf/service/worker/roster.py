@@ -4,9 +4,12 @@ import logging
 import time
 from collections.abc import Callable
 
+from msgspec.structs import replace
+
 from stream_stlf.core.place import Place
+from stream_stlf.engine.gates import Gates
 from stream_stlf.engine.meter import Meter
-from stream_stlf.exceptions import DamageError, SnapshotError
+from stream_stlf.exceptions import DamageError, SettingsError, SnapshotError
 from stream_stlf.service.store.directory import Position
 from stream_stlf.service.store.sites import SiteVersions
 from stream_stlf.service.store.stored import StoredMeter
@@ -16,6 +19,10 @@ from stream_stlf.service.worker.trainers import Trainers
 from stream_stlf.settings.meter import FleetSettings
 
 log = logging.getLogger(__name__)
+
+
+_NEED_A_RESTART = ("timezone", "holidays", "interval", "weather", "inputs")
+"""With these, a meter's whole window would have to be read again."""
 
 
 class Roster:
@@ -34,6 +41,11 @@ class Roster:
         """For one that is damaged: what salvages its journal, given the earliest offset that Kafka has."""
         self.unreadable: dict[str, str] = {}
         self.sites = Sites(self.site_name)
+        self.gates = Gates(self.meter_of, self.sites)
+        self.outdated: set[str] = set()
+        """The meters that have yet to be given the present `fleet`'s settings."""
+        self.hold_back: Callable[[str], None] = lambda _: None
+        """Told of each changed setting that needs a restart."""
 
     @property
     def offset(self) -> int:
@@ -46,6 +58,41 @@ class Roster:
     def site_name(self, meter: str) -> str | None:
         live = self.meters.get(meter)
         return (live.meter.settings if live else self.fleet.of(meter)).site_name
+
+    def meter_of(self, name: str) -> Meter | None:
+        return live.meter if (live := self.meters.get(name)) else None
+
+    def watch_gates(self, live: LiveMeter) -> None:
+        """For a meter that is up to date: close those that have come since its last message."""
+        if since := max(live.place.time, live.place.history_at):
+            self.gates.watch(live.meter, max(min(since, _now()) / 1000, (live.meter.last_gate or 0) + 1), anew=True)
+
+    def follow(self, fleet: FleetSettings) -> None:
+        """Take on edited settings. Each meter gets them before its next message, or else when there is time."""
+        if fleet is not self.fleet:
+            self.fleet, self.outdated = fleet, set(self.meters)
+
+    def bring_up_to_date(self, name: str) -> LiveMeter | None:
+        """Returns the meter if its settings have changed. A snapshot then records where in the partition they did."""
+        self.outdated.discard(name)
+        if (live := self.meters.get(name)) is None:
+            return None
+        was = live.meter.settings
+        try:
+            settings = self.fleet.of(name)
+        except SettingsError as error:
+            log.error("the edited settings are not used for %s", error)
+            return None
+        held = {key: getattr(was, key) for key in _NEED_A_RESTART if getattr(was, key) != getattr(settings, key)}
+        for key in held:
+            self.hold_back(key)
+        if not live.meter.reconfigure(replace(settings, **held)):
+            return None
+        if (was.schedule, was.gate) != (settings.schedule, settings.gate):
+            self.gates.watch(live.meter, _now() / 1000, anew=True)
+        live.saved = None
+        live.forget_publication()
+        return live
 
     def add(self, stored: StoredMeter, versions: SiteVersions) -> LiveMeter | None:
         """Take in a meter, and return it if it is up to date."""
@@ -69,6 +116,7 @@ class Roster:
             return None
         self.meters[name] = live
         if is_current:
+            self.watch_gates(live)
             return live
         self.lagging[name] = None
         if damage or mark:

@@ -36,7 +36,7 @@ class Poller:
         deliver: Callable[[Sequence[SiteWeather]], None],
         clock: Callable[[], float] = time.time,
     ) -> None:
-        self._sites, self._deliver, self._clock = sites, deliver, clock
+        self._sites, self._edited, self._deliver, self._clock = sites, sites, deliver, clock
         self._every, self._patience = (
             seconds(settings.poll_every),
             _LONGEST_BLOCK + 2 * seconds(provider.weather_timeout),
@@ -44,7 +44,8 @@ class Poller:
         self.stopping = threading.Event()
         self._transport = Transport(provider, self._pause)
         self._began = self._busy_since = clock()
-        self._sent_until = dict.fromkeys(sites, self._began - seconds(settings.catch_up))
+        self._catch_up = seconds(settings.catch_up)
+        self._sent_until = dict.fromkeys(sites, self._began - self._catch_up)
         """Each site's newest observation that has been delivered."""
         self._sent_at: dict[str, float] = {}
         self._values = {"known": 0, "null": 0}
@@ -65,10 +66,26 @@ class Poller:
                     log.warning("%s; next attempt in %.0f s", error, wait)
             else:
                 retry, wait = _FIRST_RETRY, min(self._sent_at.values()) + self._every - self._clock()
-            self._pause(wait)
+            for _ in range(math.ceil(wait)):  # by the second, to notice an edit
+                if self._edited is not self._sites or self._pause(wait / math.ceil(wait)):
+                    break
+
+    def follow(self, sites: Mapping[str, Place]) -> None:
+        """From any thread: poll these sites from now on, and the new or moved ones at once."""
+        self._edited = sites
+
+    def _take_edit(self) -> None:
+        if (sites := self._edited) is not self._sites:
+            kept = {site for site, place in sites.items() if self._sites.get(site) == place}
+            self._sent_at = {site: at for site, at in self._sent_at.items() if site in kept}
+            self._sent_until = {
+                site: self._sent_until[site] if site in kept else self._clock() - self._catch_up for site in sites
+            }
+            self._sites = sites
 
     def poll(self) -> None:
         """Send the sites that are due, the longest waiting first. Raises `StlfError` if any was not sent."""
+        self._take_edit()
         try:
             self._send_due()
         except StlfError as error:

@@ -71,9 +71,9 @@ def varied(life: Life, fleet: Sequence[Life], rng: Generator) -> Life:
     is_rough = np.nanmean(np.abs(np.diff(load))) > _ROUGH * np.nanmean(np.abs(load)) * rng.uniform(0.2, 1)
     if is_rough and rng.random() < 0.15:
         load = load + _others(life, fleet, rng)
-    elif is_rough and rng.random() < 0.35:
-        habit = _HABITS[rng.choice(len(_HABITS), p=[0.4, 0.24, 0.26, 0.1])]
-        load = habit(load, life.hours, np.nanstd(load) * rng.lognormal(1.0, 0.8), rng)
+    elif is_rough and rng.random() < 0.42:
+        habit = _HABITS[rng.choice(len(_HABITS), p=[0.46, 0.26, 0.2, 0.08])]
+        load = habit(load, life.hours, np.nanstd(load) * rng.lognormal(1.3, 0.8), rng)
     if weather.keys() <= {"temperature"} and rng.random() < 0.22:
         size, kind = np.nanstd(load) * rng.lognormal(1.3, 1.0), rng.random()
         if kind < 0.75 and (sun := _sun(life, fleet, rng)) is not None:
@@ -89,10 +89,10 @@ def varied(life: Life, fleet: Sequence[Life], rng: Generator) -> Life:
 
 
 def _timer(load: Doubles, hours: Integers, size: float, rng: Generator) -> Doubles:
-    """A heater that is switched on each day. Once it may move: to any hour, or by one as the clocks change."""
-    start, moves_at = rng.integers(24), hours[0] + 24 * rng.integers(3, 160)
-    moved = start + rng.choice([-1, 1]) if rng.random() < 0.5 else rng.integers(24)
-    day, into = np.divmod(hours - np.where(hours < moves_at, start, moved), 24)
+    """A heater that is switched on each day. Every few weeks it may move: to any hour, or by one as clocks change."""
+    moves = np.where(rng.random(12) < 0.75, rng.choice([-1, 1], 12), rng.integers(24, size=12))
+    spell = (np.arange(len(load)) + rng.integers(300)) // (24 * rng.integers(14, 45))
+    day, into = np.divmod(hours - (rng.integers(24) + moves.cumsum()[spell]) % 24, 24)
     day, days = day - day.min(), int(np.ptp(day)) + 1
     lengths = rng.uniform(1, 9) * rng.lognormal(0, rng.uniform(0, 0.25), days)
     power = np.exp(rng.uniform(0, 0.1) * rng.normal(size=days).cumsum())[day] * (1 + rng.uniform(0, 0.5) * (into == 0))
@@ -103,7 +103,7 @@ def _timer(load: Doubles, hours: Integers, size: float, rng: Generator) -> Doubl
 def _car(load: Doubles, hours: Integers, size: float, rng: Generator) -> Doubles:
     """It charges on some nights."""
     day, into = np.divmod(hours - hours[0] + rng.integers(24), 24)
-    lengths = rng.uniform(1, 6, day[-1] + 1) if rng.random() < 0.6 else rng.uniform(2, 5)
+    lengths = rng.uniform(1, 6, day[-1] + 1) if rng.random() < 0.4 else rng.integers(2, 7)
     charging = lengths * (rng.random(day[-1] + 1) < rng.uniform(0.1, 0.7))
     return np.asarray(load + 2 * size * np.clip(charging[day] - into, 0, 1))
 

@@ -6,6 +6,7 @@ from contextlib import closing
 from itertools import takewhile
 
 from stream_stlf.core.messages import SiteWeather
+from stream_stlf.engine.gates import Gates
 from stream_stlf.engine.router import Router
 from stream_stlf.service.broker.rereading import Rereader
 from stream_stlf.service.store.directory import EVERYTHING
@@ -33,6 +34,7 @@ def catch_up(
             if (start := roster.meters[meter].place.offset(roster.topic_id, number)) < end:
                 starts[number], stops[number] = min(start, starts.get(number, start)), max(end, stops.get(number, 0))
     routers = {number: Router(roster.site_name) for number in stops}
+    gates = {number: Gates(roster.meter_of, router) for number, router in routers.items()}
     if with_sites := not ends or any(map(roster.site_name, ends)):
         for number in routers.keys() - {0}:
             yield from _inherit(routers[number], number, context)
@@ -43,9 +45,13 @@ def catch_up(
             for salvage in filter(None, map(roster.lagging.get, ends)):
                 salvage(reader.earliest.get(roster.number, 0))
                 yield True
+            for name in ends if roster.number in gates else ():
+                if since := (place := roster.meters[name].place).time or place.history_at:
+                    gates[roster.number].watch(roster.meters[name].meter, since / 1000)
             for number, entries in _in_order(reader, ends, with_sites, context):
                 wanted = [entry for entry in entries if _is_wanted(entry, roster, ends, context)]
-                yield from _feed(wanted, routers[number], roster, context)
+                for stretch in gates[number].between(wanted, _MESSAGES_AT_ONCE):
+                    yield from _feed(stretch, routers[number], roster, context)
                 yield True
     if not ends:
         roster.sites.complete_with(routers[roster.number].sites)

@@ -10,6 +10,7 @@ from stream_stlf.exceptions import SettingsError
 from stream_stlf.service.broker.clients import explain
 from stream_stlf.service.store.directory import ARRIVING, NO_TRAIL, Trail
 from stream_stlf.service.store.partition_store import PartitionStore, Superseded
+from stream_stlf.service.store.reader import Reader
 from stream_stlf.service.store.sites import SiteVersions
 from stream_stlf.service.worker.admit import SNAPSHOTS_AT_ONCE
 from stream_stlf.service.worker.batch import Batch
@@ -83,7 +84,24 @@ class Takeover:
         found = self._store.load(meters)
         versions = self._versions or SiteVersions(self._store.site_parts(found))
         found = [replace(each, mark="lost") if each.meter in self._lost else each for each in found]
-        return [live for each in found if (live := self._roster.add(each, versions))]
+        published = dict(zip(meters, self._published_schedules(meters), strict=True))
+        current = [live for each in found if (live := self._roster.add(each, versions))]
+        for name in meters:
+            if (live := self._roster.meters.get(name)) and live.saved is None:
+                live.meter.keep_schedules(published[name])
+        return current
+
+    def keep_schedules(self, meters: Sequence[LiveMeter]) -> None:
+        """Schedules are stored apart from the meters' states, so that nothing which replaces a state revises them."""
+        for live, published in zip(meters, self._published_schedules([each.meter.id for each in meters]), strict=True):
+            if published:
+                live.meter.keep_schedules(published)
+                live.saved = None
+
+    def _published_schedules(self, meters: Sequence[str]) -> list[bytes | None]:
+        if not any(each.schedule for each in self._roster.fleet.variants()):
+            return [None] * len(meters)
+        return Reader(self._context.saver.connection).schedules(meters)
 
     def catch_up(self) -> Batch | None:
         """The next step of bringing the lagging meters up to date, or without any, the sites."""
@@ -104,6 +122,7 @@ class Takeover:
         for meter in meters:
             self._context.saver.counters.rebuilt += roster.lagging.pop(meter) is not None
             batch.changes += self._moves.record(meter, self._lost.pop(meter, None))
+            roster.watch_gates(roster.meters[meter])
         return emit_meters(batch, roster, (roster.meters[meter] for meter in meters))
 
     def recheck(self) -> bool:
