@@ -7,29 +7,32 @@ and table of errors, both as published and as restored from Redis.
 """
 
 import argparse
+import json
 import os
 import random
 import signal
 import sys
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from contextlib import ExitStack, contextmanager, suppress
 
+from stream_stlf.core.codec import decode
+from stream_stlf.core.messages import Arrival, Effect
+from stream_stlf.engine.offline import Fleet
 from stream_stlf.exceptions import SnapshotError
-from stream_stlf.settings.meter import MeterSettings
+from stream_stlf.settings.meter import FleetSettings, MeterSettings
 from stream_stlf.settings.simulation import FEED_FAULTS, METER_FAULTS, FaultSettings, GridSettings
 from stream_stlf.simulators.faults import faulty_records, with_meter_faults
 from stream_stlf.simulators.grid import synthetic_grid
+from stream_stlf.simulators.replay import Record
 from testbed import kafka_cluster
 from testbed.kafka_cluster import KafkaCluster
 from testbed.redis_failover import Cluster, ask
 from testbed.rig import (
     Rig,
-    every_forecast,
     idempotent_producer,
     stlf,
     transactional_producer,
-    undisturbed,
     until,
     usable,
 )
@@ -37,7 +40,7 @@ from testbed.site_feed import CONFIG, SITES, is_of_a_site, with_sites
 
 PARTITIONS, SESSION, REDIS_TIMEOUT = 6, 4, 2
 PATIENCE = 600
-FORECASTS = "forecasts"
+FORECASTS, SCHEDULE = "forecasts", "10:00"
 
 FAULTS = {
     "kill_worker": 5,
@@ -64,6 +67,8 @@ FAULTS = {
     "restore_backup": 3,
 }
 """The methods of `Chaos`, and how many of each there are among 58 faults."""
+LOSSES = ("without_", "empty_", "evict_", "restore_")
+"""In the names of the faults that lose state. A rebuild uses the present settings, so a run with edits has none."""
 
 
 class Chaos:
@@ -74,7 +79,9 @@ class Chaos:
         self.kafka, self.redis = stack.enter_context(KafkaCluster(nodes=3)), stack.enter_context(Cluster(replicas=1))
         self.rig = stack.enter_context(Rig(self.kafka.address, self.redis.url, PARTITIONS, f"{SESSION}s"))
         self.rig.send([])
-        (self.rig.folder / "stlf.toml").write_text(CONFIG)
+        (self.rig.folder / "stlf.toml").write_text(f"schedule = '{SCHEDULE}'\n{CONFIG}")
+        self.sent, self.edits = 0, []
+        """How many records have been sent; and for each edit, how many had been, and the limit that it set."""
         self._producer = idempotent_producer(self.kafka.address)
         self._transactions = transactional_producer(self.kafka.address)
         self._salt, self._unsent, self._failures = 0, [], []
@@ -86,14 +93,30 @@ class Chaos:
         before = self._send()
         # So that the faults are spread over the meters' whole lives, and each finds workers that have recovered.
         until(lambda: not before - self.rig.offsets(), "progress", PATIENCE)
-        self._unsent = records[len(records) // 2 :]
+        self._unsent, self._before_fault = records[len(records) // 2 :], self.sent + len(records) // 2
         struck = getattr(self, fault)() is not False
         self._send()
+        self.sent += len(records)
         return struck
 
     def save(self):
         """Wait until the workers have saved all that was sent."""
         until(lambda: not self.rig.ends - self.rig.offsets(), "the workers to save everything", PATIENCE)
+
+    def edit_settings(self):
+        """Change every meter's limit and quantiles, once all that was sent has been saved."""
+        self.save()
+        edit = {"limit": 500 + len(self.edits), "quantiles": [0.1, 0.8 + len(self.edits) % 2 / 10]}
+        self.edits.append((self._before_fault, edit))
+        lines = "".join(f"{name} = {value}\n" for name, value in edit.items())
+        (self.rig.folder / "stlf.toml").write_text(f"schedule = '{SCHEDULE}'\n{lines}{CONFIG}")
+        names = [each.meter for each in self.rig.through_failover(lambda: self.rig.reader.meters(0, 10**6))[1]]
+
+        def limits():
+            return {json.loads(each).get("limit") for each in self.rig.reader.forecasts(names) if each}
+
+        until(lambda: self.rig.through_failover(limits) <= {edit["limit"]}, "the edit", PATIENCE)
+        time.sleep(6)  # for a worker that has no meter now
 
     def kill_worker(self):
         self._replace(lambda worker: worker.kill())
@@ -288,16 +311,40 @@ def _feed(meters, days, seed):
     rng, length = random.Random(seed), 4 * meters
     for start in range(24 * meters, len(feed) - length, 24 * meters):
         feed[start : start + length] = rng.sample(feed[start : start + length], length)
+    for k in range(meters):  # Effects: declared ahead or afterwards, and some replaced or withdrawn.
+        at = rng.randrange(len(feed) // 4, len(feed))
+        name, start = rng.choice(grid).meter, feed[at].time // 3600 * 3600 + 3600 * rng.randrange(-48, 48)
+        for place in (at, min(at + 500, len(feed)))[: 1 + k % 2]:
+            kind, value = rng.choice([("set", 0.0), ("add", 70.0), ("scale", 2.0), (None, 0.0)])
+            feed.insert(place, Record.of(start, Effect(name, "works", start, start + 30 * 3600, kind, value)))
     return feed
 
 
-def run(meters=30, workers=3, faults=220, days=28, seed=0, models=None):
+def _clean(feed, edits, models):
+    """The meters that the engine alone makes of the feed and the edits, and every forecast on the way."""
+    meters, made, settings, start = {}, defaultdict(set), {"models": models, "schedule": SCHEDULE}, 0
+    fleet = Fleet(FleetSettings(MeterSettings.parse(settings), SITES))
+    for stop, edit in (*edits, (len(feed), {})):
+        for record in filter(usable, feed[start:stop]):
+            for _ in fleet.feed([Arrival(record.time, message := decode(record.value))]):
+                made[message.meter].add(fleet.meters[message.meter].forecast_json())
+        start, settings, meters = stop, settings | edit, fleet.meters
+        fleet.settings = FleetSettings(MeterSettings.parse(settings), SITES)
+        for meter in meters.values():
+            meter.reconfigure(fleet.settings.of(meter.id))
+    return meters, {name: each - {None} for name, each in made.items()}
+
+
+def run(meters=30, workers=3, faults=220, days=28, seed=0, models=None, edits=0):
     """Returns the figures of the run. `passed` says whether it kept the promise."""
     models, rng = models or ",".join(MeterSettings().models), random.Random(seed)
     feed = _feed(meters, days, seed)
     plan = [fault for fault, weight in FAULTS.items() for _ in range(int(weight * faults / sum(FAULTS.values())))]
     plan += rng.choices(list(FAULTS), list(FAULTS.values()), k=faults - len(plan))
+    if edits:
+        plan = ["edit_settings"] * edits + [fault for fault in plan if not any(part in fault for part in LOSSES)]
     rng.shuffle(plan)
+    faults = len(plan)
 
     began, struck = time.monotonic(), Counter()
     with ExitStack() as stack:
@@ -312,7 +359,7 @@ def run(meters=30, workers=3, faults=220, days=28, seed=0, models=None):
             worker.wait_ready()
         seconds = time.monotonic() - began
 
-        clean = undisturbed(filter(usable, feed), models=models, overrides=SITES)
+        clean, made = _clean(feed, chaos.edits, models)
         with suppress(AssertionError):
             until(lambda: not rig.differing(clean) and rig.offsets() == rig.kafka_offsets(), patience=60)
         unequal = set(rig.differing(clean))
@@ -321,7 +368,7 @@ def run(meters=30, workers=3, faults=220, days=28, seed=0, models=None):
         unusable = Counter((r.key, r.value) for r in feed if r.value is not None and not usable(r))
         letters = Counter((letter.key, letter.value) for letter in rig.letters())
         stored = Counter(meter for number in range(rig.partitions) for meter in rig.stored_in(number))
-        made, sent = every_forecast(filter(usable, feed), models=models, overrides=SITES), rig.forecasts_in(FORECASTS)
+        sent = rig.forecasts_in(FORECASTS)
         failures = {
             "messages not saved": (rig.kafka_offsets() - rig.offsets()).total(),
             "dead letters missing or wrong": ((unusable - letters) + (letters - unusable)).total(),
@@ -356,12 +403,12 @@ def _restored(rig, name):
 
 
 def _outputs(meter):
-    return meter.forecast_json(), meter.errors_json(), meter.history()
+    return meter.forecast_json(), meter.errors_json(), meter.history(), meter.schedule_json()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in {"meters": 30, "workers": 3, "faults": 220, "days": 28, "seed": 0}.items():
+    for name, default in {"meters": 30, "workers": 3, "faults": 220, "days": 28, "seed": 0, "edits": 0}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--models", help="the default members, if not given")
     arguments = parser.parse_args()

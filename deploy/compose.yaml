@@ -141,6 +141,18 @@ services:
 
   # Asks Open-Meteo for the weather of the sites in stlf.toml. Its data is under CC BY 4.0, and without a key its
   # service is for non-commercial use only.
+  totals:
+    <<: *stlf
+    profiles: [totals]
+    command: [totals]
+    restart: unless-stopped
+    environment:
+      STLF_CONFIG: /etc/stlf.toml
+      STLF_KAFKA: kafka:19092
+    healthcheck: *ready
+    depends_on:
+      kafka: {condition: service_healthy}
+
   weather:
     <<: *stlf
     profiles: [weather]

@@ -4,7 +4,7 @@ import functools
 import math
 import sys
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import date, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeAlias, Unpack
@@ -17,7 +17,7 @@ from stream_stlf.analysis.running import each_meter
 from stream_stlf.analysis.saved import Saved, read_saved, write_saved
 from stream_stlf.core.codec import decode, parse_stamp
 from stream_stlf.core.history import History, timeline
-from stream_stlf.core.messages import WEATHER_VARIABLES, Arrival, Reading
+from stream_stlf.core.messages import WEATHER_VARIABLES, Arrival, Reading, SiteWeather
 from stream_stlf.engine.checks import check_settings
 from stream_stlf.engine.forecasting.members import MemberFactory
 from stream_stlf.engine.meter import Meter, Outcome
@@ -28,6 +28,8 @@ from stream_stlf.files import read_histories
 from stream_stlf.files.cells.table import Table
 from stream_stlf.files.containers.frames import read_frame
 from stream_stlf.files.fleet import FLEET_GROUPS, read_fleet
+from stream_stlf.files.frames import frames_as_files, with_frames_packed
+from stream_stlf.files.writing import written
 from stream_stlf.models.base import Model
 from stream_stlf.models.registry import MODELS
 from stream_stlf.models.window import Window
@@ -36,8 +38,10 @@ from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.group import Group, refuse_unknown
 from stream_stlf.settings.keywords import FileKeywords, Keywords, MeterKeywords
 from stream_stlf.settings.meter import FleetSettings
+from stream_stlf.settings.resolution import resolve
 from stream_stlf.settings.values import HOUR, zone
 from stream_stlf.settings.weather import FetchSettings
+from stream_stlf.sources.totals.totals import Totals, with_portfolios
 from stream_stlf.sources.weather.completion import with_weather
 
 if TYPE_CHECKING:
@@ -64,11 +68,18 @@ class Forecaster:
     """
 
     def __init__(
-        self, *, members: Mapping[str, MemberFactory] | None = None, **settings: Unpack[MeterKeywords]
+        self,
+        *,
+        members: Mapping[str, MemberFactory] | None = None,
+        config: str | Path | None = None,
+        **settings: Unpack[MeterKeywords],
     ) -> None:
         _refuse_unknown(settings, *FLEET_GROUPS)
-        self._fleet = Fleet(read_fleet(settings), _checked(members))
-        self._keywords, self._settings = dict(settings), self._fleet.settings.defaults
+        self._keywords = with_frames_packed(settings) | ({"config": config} if config else {})
+        resolved = resolve(settings, config)
+        with frames_as_files(resolved.values) as values:
+            self._fleet = Fleet(read_fleet(values, resolved.overrides), _checked(members))
+        self._settings, self._totals = self._fleet.settings.defaults, Totals(self._fleet.settings)
         if self._settings.weather == "perfect":
             raise SettingsError("weather 'perfect' needs a whole file: use forecast() or backtest()")
         check_settings(self._fleet.settings)
@@ -97,6 +108,13 @@ class Forecaster:
         weather = [self._point(stamp, values) for stamp, values in points.items()]
         self._receive({"site": site, "issued": self._point(issued, {})["timestamp"], "weather": weather})
 
+    def expect_load(
+        self, meter: str, source: str, issued: datetime | str, loads: Mapping[datetime | str, float]
+    ) -> Outcome:
+        """Take somebody else's forecast: a load for each stamp. It counts from `issued` on."""
+        points = [{"timestamp": _spelled(stamp), "load": load} for stamp, load in loads.items()]
+        return self._receive({"meter": meter, "source": source, "issued": _spelled(issued), "forecast": points})
+
     def effect(
         self, meter: str, name: str, start: datetime | str, end: datetime | str | None = None, **change: float
     ) -> Outcome:
@@ -107,17 +125,20 @@ class Forecaster:
     def at(self, time: datetime | str) -> Self:
         """Say what time it is: the messages that follow arrive then. That closes the gates of `gate="arrival"`."""
         self._now = parse_stamp(_spelled(time), zone(self._fleet.settings.timezone or "UTC"))
+        self._flush_totals()
         self._fleet.gates.close(self._now + 0.5, is_real=True)
         return self
 
     def learn_file(self, paths: Paths, **reading: Unpack[FileKeywords]) -> None:
         """Take all the readings and weather in some files or frames. Nothing is fetched."""
         fleet = self._fleet
-        histories = read_histories(_listed(paths), FileSettings.parse(reading), fleet=fleet.settings, all_sites=True)
-        deque(fleet.feed(timeline(histories)), maxlen=0)
+        with frames_as_files(reading) as values:
+            histories = read_histories(_listed(paths), FileSettings.parse(values), fleet=fleet.settings, all_sites=True)
+        self._feed(timeline(histories, 0.0 if self._settings.gate == "arrival" else None))
 
     def forecast(self, meter: str, *, explain: bool = False) -> Forecast | None:
         """The meter's coming week, with its `parts` if `explain`. None until it has had two readings."""
+        self._flush_totals()
         if (known := self._meters.get(meter)) is None:
             return None
         known.take_up(self._fleet.router.site_of(meter))
@@ -132,7 +153,7 @@ class Forecaster:
         """Write all that it knows to a file, which later releases can `load` too."""
         meters = [meter.snapshot() for meter in self._meters.values()]
         sites = {name: site.snapshot() for name, site in self._fleet.router.sites.items()}
-        write_saved(Saved(self._keywords, list(self._fleet.extra), meters, sites), Path(path))
+        write_saved(Saved(self._keywords, list(self._fleet.extra), meters, sites, self._totals.state()), Path(path))
 
     @classmethod
     def load(
@@ -148,6 +169,7 @@ class Forecaster:
         keywords: Any = saved.settings | settings
         forecaster = cls(members={name: members[name] for name in saved.members}, **keywords)
         try:
+            forecaster._totals.restore(saved.totals)
             forecaster._fleet.router.sites = {name: Site.restore(blob) for name, blob in saved.sites.items()}
             meters = [Meter.restore(blob, extra=forecaster._fleet.extra) for blob in saved.meters]
         except SnapshotError as error:
@@ -168,8 +190,28 @@ class Forecaster:
             raise MessageError("wrong_type", "loads and weather must be numbers, and a meter id text") from error
         message = decode(text, clock=clock, inputs=self._settings.inputs)
         time = self._now or (message.stamp + HOUR if isinstance(message, Reading) else 0)
-        runs = list(self._fleet.feed([Arrival(time, message, bool(self._now))]))
-        return runs[0][0] if runs else Outcome.WEATHER
+        if isinstance(message, SiteWeather) or fleet.by_pattern(message.meter).models:
+            return self._feed([Arrival(time, message, bool(self._now))])
+        self._feed([Arrival(time, message, bool(self._now))])
+        return Outcome.COUNTED
+
+    def _feed(self, stream: Iterable[Arrival]) -> Outcome:
+        """Feed meters and portfolios. Returns the last outcome."""
+
+        def forecast_ones() -> Iterator[Arrival]:
+            for arrival in stream:
+                yield from (arrival._replace(message=each) for each in self._totals.take(arrival.message))
+                if (
+                    isinstance(message := arrival.message, SiteWeather)
+                    or self._fleet.settings.by_pattern(message.meter).models
+                ):
+                    yield arrival
+
+        last = deque(self._fleet.feed(forecast_ones()), maxlen=1)
+        return last[0][-1] if last else Outcome.WEATHER
+
+    def _flush_totals(self) -> None:
+        self._feed([Arrival(self._now, each, bool(self._now)) for each in self._totals.flush()])
 
     def _point(self, timestamp: datetime | str, weather: Mapping[str, float | None]) -> dict[str, Any]:
         refuse_unknown(weather, (*WEATHER_VARIABLES, *self._settings.inputs), "weather variable or input")
@@ -182,12 +224,13 @@ def forecast(
     *,
     members: Mapping[str, MemberFactory] | None = None,
     explain: bool = False,
+    config: str | Path | None = None,
     **settings: Unpack[Keywords],
 ) -> dict[str, Forecast]:
     """Each meter's week after the files or frames, as from `stlf forecast`."""
     asked = ForecastSettings.parse({"explain": explain})
     task = functools.partial(forecast_history, extra=_checked(members), explain=asked.explain)
-    return {each.meter: each for each in each_meter(task, *_read(paths, dict(settings), ahead=True)) if each}
+    return {each.meter: each for each in each_meter(task, *_read(paths, dict(settings), config, ahead=True)) if each}
 
 
 def backtest(
@@ -196,24 +239,37 @@ def backtest(
     members: Mapping[str, MemberFactory] | None = None,
     score_from: str | date | None = None,
     delay: str | None = None,
+    config: str | Path | None = None,
+    report: str | Path | None = None,
     **settings: Unpack[Keywords],
 ) -> Backtest:
     """The forecasts that would have been issued over the files or frames, and their errors, as from `stlf backtest`."""
-    scoring = BacktestSettings(score_from=score_from, delay=delay)
-    task = functools.partial(backtest_history, extra=_checked(members), scoring=scoring)
-    histories, fleet = _read(paths, dict(settings), ahead=False)
+    given = {name: value for name, value in {"score_from": score_from, "delay": delay}.items() if value is not None}
+    scoring = BacktestSettings.among(resolve(given, config).values)
+    task = functools.partial(backtest_history, extra=_checked(members), scoring=scoring, explain=report is not None)
+    histories, fleet = _read(paths, dict(settings), config, ahead=False)
     check_scored(histories, fleet, scoring)
-    return Backtest([each for each in each_meter(task, histories, fleet) if each])
+    result = Backtest([each for each in each_meter(task, histories, fleet) if each])
+    if report is not None:
+        from stream_stlf.analysis.report.document import report_html
+
+        with written(Path(report)) as out:
+            out.write(report_html(result, Path(report).stem).encode())
+    return result
 
 
 def _spelled(time: datetime | str) -> str:
     return time.isoformat() if isinstance(time, datetime) else str(time)
 
 
-def _read(paths: Paths, settings: dict[str, Any], ahead: bool) -> tuple[Sequence[History], FleetSettings]:
+def _read(
+    paths: Paths, settings: dict[str, Any], config: str | Path | None, ahead: bool
+) -> tuple[Sequence[History], FleetSettings]:
     _refuse_unknown(settings, *FLEET_GROUPS, FileSettings, FetchSettings)
-    fleet = read_fleet(settings)
-    histories = read_histories(_listed(paths), FileSettings.among(settings), fleet=fleet)
+    resolved = resolve(settings, config)
+    with frames_as_files(resolved.values) as settings:
+        fleet = read_fleet(settings, resolved.overrides)
+        histories = with_portfolios(read_histories(_listed(paths), FileSettings.among(settings), fleet=fleet), fleet)
     say = functools.partial(print, file=sys.stderr)
     return with_weather(histories, fleet, FetchSettings.among(settings), say, ahead=ahead), fleet
 

@@ -27,6 +27,13 @@ scrape_configs:
         port: 8350
         refresh_interval: 15s
 
+  - job_name: stlf-totals
+    dns_sd_configs:
+      - names: [totals]
+        type: A
+        port: 8350
+        refresh_interval: 15s
+
   - job_name: stlf-ingest
     # No target, and so no alert, while it is not running.
     dns_sd_configs:

@@ -14,7 +14,7 @@ from stream_stlf.analysis.frames import frame_of
 from stream_stlf.analysis.running import Progress
 from stream_stlf.core.arrays import Array, Doubles, Integers, Mask, Singles
 from stream_stlf.core.history import History
-from stream_stlf.core.measures import MEASURES, OF_QUANTILES, point_measures, quantile_measures
+from stream_stlf.core.measures import COMPARED, MEASURES, OF_QUANTILES, point_measures, quantile_measures
 from stream_stlf.core.messages import format_stamp
 from stream_stlf.engine.clock import Grid
 from stream_stlf.engine.decisions.explanation import explanation
@@ -46,6 +46,8 @@ class Track(NamedTuple):
     forecast: Singles
     bands: Singles | None
     probabilities: dict[str, Singles]
+    ours: Singles | None = None
+    """For an outside source, the blend's forecasts of the same rows."""
 
 
 @dataclass(frozen=True)
@@ -71,13 +73,16 @@ class Scored:
     scheduled: Scheduled | None = None
     probabilities: dict[str, Singles] = field(default_factory=dict)
     explanation: dict[str, Any] | None = None
+    sources: tuple[str, ...] = ()
+    """Those of the `models` that are outside sources."""
 
     def common(self, k: int) -> Mask:
         """The targets that every model forecast at the `k`-th lead, leaving out a member that never did.
 
-        Members join at different times, and an early week can be easier or harder than the rest.
+        Members join at different times, and an early week can be easier or harder than the rest. An outside
+        source need not have forecast them all, and is scored on those of them that it did.
         """
-        known = np.isfinite(self.forecasts[:, k])
+        known = np.isfinite(self.forecasts[:, k, [model not in self.sources for model in self.models]])
         return np.asarray(known[:, known.any(axis=0)].all(axis=1) & known[:, -1])
 
     def tracks(self) -> Iterator[Track]:
@@ -89,13 +94,27 @@ class Scored:
                 bands = self.bands[rows, k] if model == "blend" else None
                 risks = {side: each[rows, k] for side, each in self.probabilities.items() if model == "blend"}
                 minutes = np.full(len(rows), lead)
-                yield Track(model, lead, rows, common[k][rows], minutes, self.forecasts[rows, k, m], bands, risks)
+                ours = self.forecasts[rows, k, -1] if model in self.sources else None
+                yield Track(model, lead, rows, common[k][rows], minutes, self.forecasts[rows, k, m], bands, risks, ours)
         if self.scheduled:
             rows, nearest = (
                 np.flatnonzero(np.isfinite(self.scheduled.forecast)),
                 np.abs(np.array(self.leads) * MINUTE - DAY).argmin(),
             )
-            forecast, bands, minutes = self.scheduled
+            forecast, bands, minutes, outside = self.scheduled
+            for source, theirs in outside.items():
+                both = rows[np.isfinite(theirs[rows])]
+                yield Track(
+                    source,
+                    DAY_AHEAD,
+                    both,
+                    common[nearest][both],
+                    minutes[both],
+                    theirs[both],
+                    None,
+                    {},
+                    forecast[both],
+                )
             yield Track(
                 SCHEDULE, DAY_AHEAD, rows, common[nearest][rows], minutes[rows], forecast[rows], bands[rows], {}
             )
@@ -122,14 +141,18 @@ class Backtest:
 
         At each lead, a meter's models are all scored on the same targets: those that every one of them forecast.
         The schedule comes last. Its `lead` is `day-ahead`, and it has no `lead_minutes`.
+        An outside source's `blend_mae` and `blend_wape` are ours on the `count` intervals that both forecast.
         """
         parts: dict[tuple[int, str], list[tuple[Doubles, Singles, Integers]]] = {}
+        ours: dict[tuple[int, str], list[tuple[Doubles, Singles, Integers]]] = {}
         judged: dict[tuple[int, str], list[tuple[int, dict[str, float]]]] = {}
         for number, issued in enumerate(self.meters):
             days = issued.local_stamps // DAY + (number << 20)
             for track in issued.tracks():
                 key, rows = (track.lead, track.model), track.rows[track.common]
                 parts.setdefault(key, []).append((issued.actual[rows], track.forecast[track.common], days[rows]))
+                if track.ours is not None:
+                    ours.setdefault(key, []).append((issued.actual[rows], track.ours[track.common], days[rows]))
                 if track.bands is not None and len(rows):
                     found = quantile_measures(issued.actual[rows], track.bands[track.common], np.array(issued.levels))
                     judged.setdefault(key, []).append((len(rows), found))
@@ -140,6 +163,10 @@ class Backtest:
                 shares = judged.get((lead, model), [])
                 row[name] = sum(count * found[name] for count, found in shares) / row["count"] if shares else np.nan
             defined = {name: None if np.isnan(row[name]) else row[name] for name in MEASURES}
+            if ours:
+                same = ours.get((lead, model))
+                found = point_measures(*map(np.concatenate, zip(*same, strict=True))) if same and row["count"] else {}
+                defined |= {f"blend_{name}": found.get(name) for name in COMPARED}
             table.append({"model": model, "lead": lead_label(lead), "lead_minutes": lead or None} | defined)
         return table
 
@@ -172,7 +199,7 @@ class Backtest:
     def _blocks(self) -> Iterator[dict[str, Array]]:
         levels, sides = self.levels, self.sides
         for issued in self.meters:
-            for model, _, rows, _, minutes, forecast, bands, probabilities in issued.tracks():
+            for model, _, rows, _, minutes, forecast, bands, probabilities, _ in issued.tracks():
                 known = {} if bands is None else dict(zip(issued.levels, bands.T, strict=True))
                 blank = np.full(len(rows), np.nan, np.float32)
                 yield {
@@ -212,6 +239,7 @@ def backtest_history(
     """One meter's backtest. None if the history is too short for a first forecast."""
     rows: list[tuple[int, int, float, Singles, Singles, Singles]] = []
     grids: list[Grid] = []
+    outside: dict[str, dict[int, Singles]] = {}
 
     def listen(pipeline: Pipeline, step: int) -> None:
         clock, grid = pipeline.clock, pipeline.grid
@@ -219,6 +247,8 @@ def backtest_history(
             # The meter has started again from its opening readings, which showed another grid.
             rows[:], grids[:] = [], [grid]
         members, blend, bands = pipeline.ensemble.issued.published
+        for source, rival in pipeline.rivals.each.items():
+            outside.setdefault(source, {})[clock.stamp(step)] = rival.issued.due.members[rival.issued.scored_rows, 0]
         local_stamp = clock.index(step) * clock.interval
         rows.append((clock.stamp(step), local_stamp, pipeline.latest_load, members.copy(), blend.copy(), bands.copy()))
 
@@ -240,8 +270,11 @@ def backtest_history(
         decisions.scheduled(stamps, pipeline.clock.interval, len(settings.quantiles)) if settings.schedule else None
     )
     members, blend, bands = (each[:, pipeline.ensemble.issued.scored_rows] for each in due)
+    blank = np.full(len(table.leads), np.nan, np.float32)
+    theirs = [np.reshape([each.get(at, blank) for at in stamps.tolist()], blend.shape) for each in outside.values()]
     return Scored(
-        meter.id, timezone, table.models, table.leads, tuple(sorted(settings.quantiles)),
-        stamps, local_stamps, actual, np.dstack([members, blend]), bands, meter.counts,
-        scheduled, decisions.probabilities(stamps, table.leads), explanation(meter.id, pipeline) if explain else None,
+        meter.id, timezone, (*table.models[:-1], *outside, "blend"), table.leads,
+        tuple(sorted(settings.quantiles)), stamps, local_stamps, actual, np.dstack([members, *theirs, blend]), bands,
+        meter.counts, scheduled, decisions.probabilities(stamps, table.leads),
+        explanation(meter.id, pipeline) if explain else None, tuple(outside),
     )  # fmt: skip

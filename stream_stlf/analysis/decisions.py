@@ -16,6 +16,7 @@ class Scheduled(NamedTuple):
     forecast: Singles
     bands: Singles  # [target, level]
     leads: Integers
+    outside: dict[str, Singles]
 
 
 class Decisions:
@@ -44,13 +45,15 @@ class Decisions:
     def scheduled(self, stamps: Integers, interval: int, levels: int) -> Scheduled:
         """The frozen forecasts of these targets, which are in time order."""
         forecast, bands = np.full(len(stamps), np.nan, np.float32), np.full((len(stamps), levels), np.nan, np.float32)
-        leads = np.zeros(len(stamps), np.int64)
+        leads, outside = np.zeros(len(stamps), np.int64), dict[str, Singles]()
         for frozen in self._frozen.values() if len(stamps) else ():
             rows = np.searchsorted(stamps, frozen.stamps).clip(max=len(stamps) - 1)
             read = (stamps[rows] == frozen.stamps) & (frozen.interval == interval)
             forecast[rows[read]], bands[rows[read]] = frozen.forecast[read], frozen.bands.T[read]
             leads[rows[read]] = (frozen.stamps[read] - frozen.origin) // MINUTE
-        return Scheduled(forecast, bands, leads)
+            for source, loads in frozen.outside.items():
+                outside.setdefault(source, np.full(len(stamps), np.nan, np.float32))[rows[read]] = loads[read]
+        return Scheduled(forecast, bands, leads, outside)
 
     def probabilities(self, stamps: Integers, leads: tuple[int, ...]) -> dict[str, Singles]:
         """For each side that has a limit: [target, lead], NaN where none was issued. `leads` are in minutes."""

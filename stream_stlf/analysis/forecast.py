@@ -32,6 +32,7 @@ class Forecast:
 
     With a limit, `probabilities` has `p_over` or `p_under` for each interval, and `p_over_day` or `p_under_day` for its
     local day. `parts` add up to `values`, if they were asked for. `schedule` is the content of the schedule's key.
+    `warnings`, `risk`, `unit` and a portfolio's `share` are as in the JSON.
     """
 
     meter: str
@@ -45,6 +46,10 @@ class Forecast:
     probabilities: dict[str, Doubles] = field(default_factory=dict)
     parts: dict[str, Doubles] = field(default_factory=dict)
     schedule: dict[str, Any] | None = None
+    warnings: list[dict[str, str]] = field(default_factory=list)
+    risk: float | None = None
+    unit: str | None = None
+    share: float | None = None
 
     @classmethod
     def of(cls, meter: Meter, explain: bool = False) -> Self | None:
@@ -61,6 +66,7 @@ class Forecast:
             meter.id, origin, document["status"], origin + leads, np.array(document["forecast"]),
             quantiles, document["peaks"], document["weights"], limit_columns(document),
             {name: np.array(part) for name, part in parts.items()}, orjson.loads(schedule) if schedule else None,
+            document["warnings"], *map(document.get, ("risk", "unit", "share")),
         )  # fmt: skip
 
     def columns(self) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """The file of a saved `Forecaster`: its keywords, and each meter and site as the snapshot that a worker would store."""
 
 import os
-import tempfile
 import zlib
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import msgspec
 
 from stream_stlf.exceptions import FileError
+from stream_stlf.files.writing import written
 
 _HEADER = b"stlf forecaster 1\n"
 
@@ -20,20 +20,14 @@ class Saved(msgspec.Struct):
     members: list[str]
     meters: list[bytes]
     sites: dict[str, bytes]
+    totals: bytes = b""
 
 
 def write_saved(saved: Saved, path: Path) -> None:
     """A crash leaves the file as it was before, or whole."""
     body = msgspec.msgpack.encode(saved, enc_hook=_plain)
-    try:
-        with tempfile.TemporaryDirectory(prefix=".stlf-", dir=path.parent) as folder:
-            with (draft := Path(folder, "draft")).open("wb") as out:
-                out.writelines([_HEADER, zlib.crc32(body).to_bytes(4, "little"), body])
-                out.flush()
-                os.fsync(out.fileno())
-            draft.replace(path)
-    except OSError as error:
-        raise FileError(f"cannot write {path}: {error.strerror}") from None
+    with written(path) as out:
+        out.writelines([_HEADER, zlib.crc32(body).to_bytes(4, "little"), body])
 
 
 def read_saved(path: Path) -> Saved:

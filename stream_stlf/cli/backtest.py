@@ -28,6 +28,7 @@ _COLUMNS = {
     "coverage": ("coverage", ".3f"),
     "pinball": ("pinball", ".4g"),
     "bias": ("bias%", "+.2f"),
+    "blend_wape": ("ours-there%", ".3f"),
 }
 
 
@@ -69,9 +70,10 @@ def backtest(
 
 
 def _table(errors: list[dict[str, Any]]) -> str:
-    rows = [["lead", "model", *(title for title, _ in _COLUMNS.values())]]
+    columns = {name: each for name, each in _COLUMNS.items() if not errors or name in errors[0]}
+    rows = [["lead", "model", *(title for title, _ in columns.values())]]
     for row in errors:
-        cells = ("-" if row[name] is None else format(row[name], style) for name, (_, style) in _COLUMNS.items())
+        cells = ("-" if row[name] is None else format(row[name], style) for name, (_, style) in columns.items())
         rows.append([row["lead"], row["model"], *cells])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(

@@ -86,6 +86,7 @@ def demo(
         from stream_stlf.service.shell import on_stop_signal
         from stream_stlf.simulators.faults import with_meter_faults
         from stream_stlf.simulators.foreign import feed_of
+        from stream_stlf.sources.totals.totals import with_portfolios
 
         starting("reading the files" if files else "making a synthetic grid")
         if files:
@@ -93,6 +94,7 @@ def demo(
         else:
             histories = _synthetic(settings, conditions, fleet, exit_when_done, bool(foreign.message))
         histories = [with_meter_faults(history, faults) for history in histories if len(history.stamps)]
+        histories = with_portfolios(histories, fleet, keep_counted=True)
         if not histories:
             raise FileError("there are no readings to send")
         first, last = min(each.stamps[0] for each in histories), max(each.stamps[-1] for each in histories)

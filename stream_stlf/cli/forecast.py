@@ -8,11 +8,13 @@ import typer
 
 from stream_stlf.cli.app import command
 from stream_stlf.cli.offline import check_writable, output, run_meters
-from stream_stlf.cli.reading import Files, completed, read
+from stream_stlf.cli.reading import Files, completed, read, say
 from stream_stlf.settings.analysis import ForecastSettings, OfflineSettings
 from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.meter import FleetSettings
 from stream_stlf.settings.weather import FetchSettings
+
+_SAID, _WARNED_METERS = ("input_not_ahead", "disagreement", "refusing"), 20
 
 
 @command("forecast")
@@ -31,5 +33,9 @@ def forecast(
     check_writable(out)
     histories = completed(read(files, reading, fleet), fleet, fetching, ahead=True)
     forecasts = run_meters(functools.partial(forecast_history, explain=asked.explain), histories, fleet, offline)
+    for each in forecasts[:_WARNED_METERS]:
+        for warning in each.warnings:
+            if warning["code"] in _SAID:
+                say(f"stlf: meter {each.meter!r}: {warning['message']}")
     with output(out) as stream:
         write_forecasts(forecasts, sorted({level for each in forecasts for level in each.quantiles}), stream)

@@ -14,6 +14,8 @@ _COMMANDS = (
     "serve",
     "ingest",
     "weather",
+    "totals",
+    "foundation",
     "replay",
     "dead_letters",
     "meter",

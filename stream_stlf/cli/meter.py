@@ -13,6 +13,7 @@ from stream_stlf.cli.app import app, command
 from stream_stlf.cli.offline import with_progress
 from stream_stlf.cli.reading import Files, completed, read
 from stream_stlf.exceptions import FileError, SettingsError, StlfError
+from stream_stlf.files.writing import written
 from stream_stlf.settings.analysis import OfflineSettings
 from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.meter import FleetSettings
@@ -58,18 +59,9 @@ def export(
 
     with _store(redis, topic, group) as store:
         store.require(meters or ())
-        partial = out.with_name(f"{out.name}.partial")  # so that a failure cannot cost the last good export
-        try:
-            with partial.open("wb") as file:
-                count = write_export(filter(None, map(store.read, meters or store.directory.homes())), file)
-            if not count:
+        with written(out) as file:
+            if not (count := write_export(filter(None, map(store.read, meters or store.directory.homes())), file)):
                 raise StlfError(f"Redis has no meters for {store.where}; {out} is left as it was")
-            partial.replace(out)
-        except OSError as error:
-            raise FileError(f"cannot write {out}: {error.strerror}") from None
-        finally:
-            if partial.exists():
-                partial.unlink()
     print(f"exported {_meters(count)} to {out}", file=sys.stderr)
 
 

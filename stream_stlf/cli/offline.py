@@ -3,6 +3,7 @@
 import contextlib
 import gzip
 import importlib.util
+import io
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TextIO, TypeVar
 
 from stream_stlf.exceptions import FileError, StlfError
+from stream_stlf.files.writing import written
 from stream_stlf.settings.analysis import OfflineSettings
 from stream_stlf.settings.meter import FleetSettings, MeterSettings
 
@@ -63,8 +65,8 @@ def run_meters(
     return [result for result in results if result is not None]
 
 
-def require_torch(command: str) -> None:
-    if not importlib.util.find_spec("torch"):
+def require_torch(command: str, *more: str) -> None:
+    if not all(map(importlib.util.find_spec, ("torch", *more))):
         raise StlfError(f"{command} needs the extra torch: pip install 'stream-stlf[torch]'")
 
 
@@ -83,9 +85,12 @@ def output(path: Path | None) -> Iterator[TextIO]:
     if path is None or str(path) == "-":
         yield sys.stdout
         return
-    try:
-        opener = gzip.open if path.suffix == ".gz" else open
-        with opener(path, "wt", encoding="utf-8", newline="") as out:
+    with (
+        written(path) as file,
+        gzip.open(file, "wb") if path.suffix == ".gz" else contextlib.nullcontext(file) as packed,
+    ):
+        out = io.TextIOWrapper(packed, encoding="utf-8", newline="")
+        try:
             yield out
-    except OSError as error:
-        raise FileError(f"cannot write {path}: {error.strerror}") from None
+        finally:
+            out.detach()

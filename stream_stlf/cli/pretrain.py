@@ -8,7 +8,7 @@ import typer
 from stream_stlf.cli.app import command
 from stream_stlf.cli.offline import check_writable, require_torch
 from stream_stlf.cli.reading import Files, completed, read, say
-from stream_stlf.exceptions import FileError
+from stream_stlf.files.writing import written
 from stream_stlf.settings.analysis import PretrainSettings
 from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.meter import FleetSettings
@@ -33,9 +33,6 @@ def pretrain(
     from stream_stlf.training.pretraining.run import pretrain
 
     weights = pretrain(completed(read(files, reading, fleet), fleet, fetching), fleet, settings, say)
-    try:
-        with out.open("wb") as file:
-            weights.write(file)
-    except OSError as error:
-        raise FileError(f"cannot write {out}: {error.strerror}") from None
+    with written(out) as file:
+        weights.write(file)
     say(f"wrote {out}, whose digest is {weights.digest}")

@@ -26,12 +26,13 @@ def say(line: str) -> None:
 def completed(
     histories: "list[History]", fleet: FleetSettings, settings: FetchSettings, ahead: bool = False
 ) -> "list[History]":
-    """The histories with the weather that they lack, if their meters have coordinates."""
+    """The histories and those of their portfolios, with the weather that they lack if they have coordinates."""
     from stream_stlf.engine.checks import check_settings
+    from stream_stlf.sources.totals.totals import with_portfolios
     from stream_stlf.sources.weather.completion import with_weather
 
     check_settings(fleet)  # before anything is fetched
-    return with_weather(histories, fleet, settings, say, ahead)
+    return with_weather(with_portfolios(histories, fleet), fleet, settings, say, ahead)
 
 
 def read(

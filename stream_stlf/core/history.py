@@ -31,6 +31,8 @@ class History:
     site_weather: Sequence[SiteWeather] = ()
     others: Sequence[Arrival] = ()
     """The meter's other messages, in time order: effects, outside forecasts, and whatever a topic has had."""
+    shares: NDArray[np.float64] | None = None
+    """For a portfolio: how much of each load was really read."""
 
     def __len__(self) -> int:
         """The number of messages."""
@@ -40,10 +42,9 @@ class History:
         for start in range(0, len(self.stamps), _ROWS_AT_ONCE):
             rows = start + np.flatnonzero(np.isfinite(self.load[start : start + _ROWS_AT_ONCE]))
             weather = rows_of({name: values[rows].tolist() for name, values in self.weather.items()}, len(rows))
-            for stamp, load, observed in zip(
-                self.stamps[rows].tolist(), self.load[rows].tolist(), weather, strict=True
-            ):
-                yield Reading(self.meter, stamp, load, observed)
+            shares = [None] * len(rows) if self.shares is None else self.shares[rows].tolist()
+            for fields in zip(self.stamps[rows].tolist(), self.load[rows].tolist(), weather, shares, strict=True):
+                yield Reading(self.meter, *fields)
 
 
 def timeline(histories: Iterable[History], delay: float | None = None) -> Iterator[Arrival]:

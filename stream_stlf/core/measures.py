@@ -50,3 +50,7 @@ def quantile_measures(actual: Doubles, bands: Array, levels: Array) -> dict[str,
         "coverage": float(((bands[:, 0] <= rounded) & (rounded <= bands[:, -1])).mean()) if len(levels) > 1 else np.nan,
         "pinball": float(np.maximum(levels * excess, (levels - 1) * excess).mean()),
     }
+
+
+COMPARED = ("mae", "wape")
+"""An outside source's row also has these as `blend_*`: ours, on the very intervals that it is scored on."""

@@ -5,6 +5,7 @@ import numpy as np
 from stream_stlf.core.calendar import local_calendar
 from stream_stlf.core.messages import Reading
 from stream_stlf.engine.meter import Meter
+from stream_stlf.exceptions import SettingsError
 from stream_stlf.models.base import TrainedModel
 from stream_stlf.models.registry import SHARED, model_class, new_model
 from stream_stlf.models.shared.network import weights_in
@@ -18,6 +19,8 @@ _LOADS = 10.0 + np.sin(_HOURS / 3.82) + np.sin(_HOURS**2) / 10
 
 def check_settings(fleet: FleetSettings) -> None:
     """Raise `SettingsError` for unknown models, holidays or weights, which settings cannot check by themselves."""
+    if not any(settings.models for settings in fleet.variants()):
+        raise SettingsError("models must name at least one model, for some meters or portfolios at least")
     for settings in fleet.variants():
         local_calendar(settings.timezone, settings.holidays)
         for name in settings.models:
@@ -28,7 +31,7 @@ def check_settings(fleet: FleetSettings) -> None:
 
 def warm_up(fleet: FleetSettings) -> None:
     """Run a made-up meter, so that no real reading waits for a kernel to be compiled or loaded."""
-    for settings in {settings.models: settings for settings in fleet.variants()}.values():
+    for settings in {settings.models: settings for settings in fleet.variants() if settings.models}.values():
         meter = Meter("warm-up", settings)
         for hour, load in enumerate(_LOADS.tolist()):
             meter.receive(Reading(meter.id, 20_000 * DAY + hour * HOUR, load, {"temperature": load}))

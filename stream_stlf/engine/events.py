@@ -41,6 +41,7 @@ EVENTS = {
     "relearned": Notice(14, "What was learned no longer held, and the regression is learning it afresh."),
     "wrong_weather": Notice(1, "Observed weather is stuck, noisy or in another unit, and is not used."),
     "wild_forecast": Notice(1, "The weather forecast is far from what is observed, and is not used."),
+    "input_not_ahead": Notice(2, "An input is learned from, but never given ahead, so its usual day stands in for it."),
     "impossible_weather": Notice(1, "Weather came with values that cannot be, perhaps in another unit."),
 }
 TROUBLES = ("sparse", "disagreement", "refusing", "started_again", "resumed")

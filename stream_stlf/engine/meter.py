@@ -12,6 +12,7 @@ from typing import Any, Self
 import msgspec
 import orjson
 
+from stream_stlf.core.codec import Reason
 from stream_stlf.core.messages import Effect, Message, OutsideForecast, Reading, WeatherForecast
 from stream_stlf.core.place import Place
 from stream_stlf.engine import publishing
@@ -26,7 +27,7 @@ from stream_stlf.engine.revision.timeline import Timeline
 from stream_stlf.engine.scoring.errors import ErrorTable
 from stream_stlf.engine.storage import snapshot
 from stream_stlf.engine.weather.site import NO_SITE, Site
-from stream_stlf.exceptions import SettingsError, SnapshotError
+from stream_stlf.exceptions import MessageError, SettingsError, SnapshotError
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.settings.values import seconds
 from stream_stlf.training.jobs import TrainingJob, TrainingResult
@@ -88,7 +89,9 @@ class Meter:
     def _take_other(self, message: WeatherForecast | Effect | OutsideForecast) -> Outcome:
         timeline = self.timeline
         if isinstance(message, OutsideForecast):
-            return Outcome.OUTSIDE
+            if message.source in self._extra:
+                raise MessageError(Reason.BAD_NAME, f"{message.source!r} cannot name a source: it is a member")
+            return Outcome.OUTSIDE if timeline.expect_outside(message) else Outcome.DUPLICATE
         if isinstance(message, Effect):
             if timeline.effects.known_as(message) == (message if message.kind else None):
                 return Outcome.DUPLICATE
@@ -187,7 +190,8 @@ class Meter:
         return publishing.summary(self.status, self.warnings, self.settings, self._forecasting) | self._labels()
 
     def errors(self) -> ErrorTable | None:
-        table, schedule = self.pipeline.errors.table() if self.pipeline else None, self.timeline.schedule
+        pipeline, schedule = self.pipeline, self.timeline.schedule
+        table = pipeline.rivals.joined(pipeline.errors.table()) if pipeline else None
         return schedule.scored(table) if table and schedule else table
 
     def errors_json(self) -> bytes | None:
@@ -196,7 +200,8 @@ class Meter:
 
     def latest(self) -> tuple[float, dict[int, tuple[float, float, float]]] | None:
         """The load at the origin and, by lead in minutes, the blend and its outer quantiles as issued for it."""
-        return (self.pipeline.latest_load, self.pipeline.errors.latest()) if self.pipeline else None
+        pipeline = self.pipeline
+        return (pipeline.latest_load, pipeline.errors.latest(pipeline.ensemble.issued.published)) if pipeline else None
 
     def history(self) -> dict[str, Any] | None:
         return publishing.history(self.id, self.pipeline, self._shares) if self.pipeline else None
@@ -320,6 +325,8 @@ class Meter:
         if settings is self.settings or settings == self.settings:
             self.settings = settings
             return False
+        if not settings.models:  # It is only counted from now on.
+            return False
         self._unsaved = _MESSAGES_BETWEEN_SNAPSHOTS
         self._follow_listed(settings.effects)
         if settings.learned == self.settings.learned:
@@ -331,6 +338,7 @@ class Meter:
         self._configure(settings)
         self.timeline.weather.restore(timeline.weather.state())
         self.timeline.effects.restore(timeline.effects.state())
+        self.timeline.issues.restore(timeline.issues.state())
         schedule, self.timeline.schedule = self.timeline.schedule, None  # A replay must not freeze days in hindsight.
         interval = round(seconds(settings.interval)) if settings.interval else present
         same_window = all(getattr(old, name) == getattr(settings, name) for name in _READ_INTO_THE_WINDOW)

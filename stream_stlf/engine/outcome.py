@@ -16,6 +16,8 @@ class Outcome(StrEnum):
     CORRECTED = "corrected"
     EXPIRED = "expired"
     """Older than the window."""
+    COUNTED = "counted"
+    """For a meter without models, which only counts in its portfolios."""
     WEATHER = "weather"
     EFFECT = "effect"
     OUTSIDE = "outside"

@@ -1,5 +1,6 @@
 """One meter's intervals, in order: clean, score, learn, forecast."""
 
+import functools
 import math
 from collections.abc import Callable, Collection, Mapping
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from stream_stlf.core.arrays import Singles
 from stream_stlf.core.calendar import local_calendar
-from stream_stlf.core.messages import Weather
+from stream_stlf.core.messages import MAX_LOAD, Weather
 from stream_stlf.core.state import State, Stateful, stored
 from stream_stlf.engine.cleaning.cleaner import Cleaner
 from stream_stlf.engine.clock import Clock, Grid
@@ -18,6 +19,8 @@ from stream_stlf.engine.forecasting.ensemble import Ensemble
 from stream_stlf.engine.forecasting.members import MemberFactory, Members
 from stream_stlf.engine.forecasting.retraining import Retraining, stagger
 from stream_stlf.engine.outcome import Outcome
+from stream_stlf.engine.outside.issues import Issues
+from stream_stlf.engine.outside.rivals import Rivals
 from stream_stlf.engine.scoring.disagreement import Day, Disagreement, mean_miss
 from stream_stlf.engine.scoring.drift import Drift
 from stream_stlf.engine.scoring.errors import RollingErrors
@@ -51,7 +54,7 @@ class Pipeline(Stateful):
     _fixed = stored(
         series="series", cleaner="cleaner", outlook="_outlook", ensemble="ensemble", errors="errors", drift="_drift",
         retraining="retraining", events="events", latest_load="latest_load", limits="limits",
-        disagreement="disagreement", almanac="_almanac",
+        disagreement="disagreement", almanac="_almanac", rivals="rivals",
     )  # fmt: skip
 
     def __init__(
@@ -59,6 +62,7 @@ class Pipeline(Stateful):
         meter: str,
         sources: Sources,
         effects: Effects,
+        issues: Issues,
         extra: Mapping[str, MemberFactory],
         grid: Grid,
         settings: MeterSettings,
@@ -75,8 +79,11 @@ class Pipeline(Stateful):
         self._almanac.lay_out()
         in_seconds = sorted({round(seconds(lead)) for lead in settings.leads})
         leads = tuple(lead // clock.interval for lead in in_seconds if lead % clock.interval == 0)
-        self.ensemble = Ensemble(self.series, self._members, leads, settings)
-        self.errors = RollingErrors(self.ensemble, leads, clock.interval)
+        self.effects_ahead = functools.partial(_effects_ahead, effects, self._almanac, self.series)
+        self.rivals = Rivals(issues, self.series, leads, settings, self.effects_ahead)
+        self.ensemble = ensemble = Ensemble(self.series, self._members, leads, settings, self.rivals)
+        levels, rows = ensemble.quantiles.levels, ensemble.issued.scored_rows
+        self.errors = RollingErrors(self._members.names, levels, rows, leads, clock.interval)
         self._drift, self.disagreement = Drift(self.ensemble.issued), Disagreement()
         self._may_start_again = bool(settings.cleaning.level_change)
         self.reviewed: tuple[Day, float] | None = None
@@ -121,6 +128,7 @@ class Pipeline(Stateful):
             )
         self._keep_house(step)
         self.ensemble.issue(self.refresh(), self.effects_ahead())
+        self.rivals.issue(step)
         if self.limits:
             self.limits.advance(step, net, case.flag)
         return Outcome.FLAGGED if case.flag else Outcome.ACCEPTED
@@ -136,7 +144,12 @@ class Pipeline(Stateful):
         ):
             self.events.add("below_floor")
         self.ensemble.issued.settle(step)
-        self.errors.add(load, index // self.clock.per_day)
+        self.errors.add(published := self.ensemble.issued.published, load, day := index // self.clock.per_day)
+        if self.rivals.each:
+            self.rivals.settle(step)
+            self.rivals.score(published.blend, load, day)
+            if not flag:
+                self.rivals.learn(net, min(self.ensemble.worst_miss, MAX_LOAD))
         if self.listener:
             self.listener(self, step)
         longest = 0 if flag else step - self.cleaner.settled_since
@@ -162,17 +175,6 @@ class Pipeline(Stateful):
         return members
 
     # With the effects that are known
-
-    def effects_ahead(self) -> Applied | None:
-        """For the week after the origin. None if there are none."""
-        if not (self._effects or self._almanac.has_outages):
-            return None
-        stamps = self.clock.stamp(self.series.step + 1) + self.clock.interval * np.arange(self.clock.horizon)
-        known = self._effects.over(stamps, self.clock.interval)
-        if (off := self._almanac.outages(stamps)) is None:
-            return known
-        gain, offset = known or (np.ones(len(off)), np.zeros(len(off)))
-        return Applied(gain * ~off, offset * (~off | (gain == 0)))
 
     def published(self) -> tuple[Singles, Singles]:
         """The forecast and its bands."""
@@ -306,7 +308,17 @@ class Pipeline(Stateful):
 
     def inherit(self, old: "Pipeline") -> None:
         """Take over the history of a pipeline on the same grid and inputs. Members that changed are rebuilt."""
-        for name in ("series", "cleaner", "_outlook", "_drift", "_almanac", "disagreement", "retraining", "events"):
+        for name in (
+            "series",
+            "cleaner",
+            "_outlook",
+            "_drift",
+            "_almanac",
+            "rivals",
+            "disagreement",
+            "retraining",
+            "events",
+        ):
             getattr(self, name).restore(getattr(old, name).state())
         self.latest_load = old.latest_load
         if self.limits and old.limits:
@@ -331,6 +343,7 @@ class Pipeline(Stateful):
         for missing in range(self.series.step + 1, step):
             self.events.now = missing
             self.ensemble.issued.settle(missing)
+            self.rivals.settle(missing)
             self._learn(missing, self.cleaner.bridge_gap(), Flag.GAP, None, {})
             self._keep_house(missing)
 
@@ -363,6 +376,7 @@ class Pipeline(Stateful):
     def _close_day(self, step: int) -> None:
         self._absorb(self.cleaner.review_level(self.ensemble.issued.shown))
         self._compare_with_feed(step)
+        self._outlook.review_inputs(step)
         self.series.close_day()
         self.cleaner.close_day()
         self._members.rebuild_broken(self.series.window)
@@ -394,3 +408,16 @@ class Pipeline(Stateful):
             began = self.disagreement.since if self.disagreement.evidence else day.steps.start
             before = series.newest_loads(step + 1 - began + _EARLIER_DAYS * per_day)[: _EARLIER_DAYS * per_day]
             self.disagreement.add(day, miss, day.is_rest_after(before))
+
+
+def _effects_ahead(effects: Effects, almanac: Almanac, series: Series) -> Applied | None:
+    """For the week after the origin. None if there are none."""
+    if not (effects or almanac.has_outages):
+        return None
+    clock = series.clock
+    stamps = clock.stamp(series.step + 1) + clock.interval * np.arange(clock.horizon)
+    known = effects.over(stamps, clock.interval)
+    if (off := almanac.outages(stamps)) is None:
+        return known
+    gain, offset = known or (np.ones(len(off)), np.zeros(len(off)))
+    return Applied(gain * ~off, offset * (~off | (gain == 0)))

@@ -4,6 +4,7 @@ The first two are written after every reading, so their numbers are formatted in
 """
 
 import functools
+import re
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import orjson
 
 from stream_stlf.core.arrays import Array, Integers, Singles
 from stream_stlf.core.calendar import date_of
-from stream_stlf.core.measures import OF_QUANTILES
+from stream_stlf.core.measures import COMPARED, OF_QUANTILES
 from stream_stlf.core.messages import format_stamp
 from stream_stlf.engine.events import EVENTS
 from stream_stlf.engine.forecasting.issued import SHOWN_HOURS
@@ -62,7 +63,10 @@ def _peaks(forecast: Singles, index: int, per_day: int, change: int, jump: int) 
 def forecast_json(meter: str, pipeline: Pipeline, more: dict[str, Any]) -> bytes:
     clock, ensemble, (forecast, bands) = pipeline.clock, pipeline.ensemble, pipeline.published()
     leads = tuple(ensemble.blend.anchors.tolist())
-    weights = _filled(_template(_weights_shape, ensemble.members.names, leads, clock.interval), ensemble.blend.weights)
+    names, shares = ensemble.members.names, ensemble.blend.weights
+    for source, share in pipeline.rivals.shares().items():
+        names, shares = (*names, source), np.column_stack([shares * (1 - share[:, None]), share]).astype(np.float32)
+    weights = _filled(_template(_weights_shape, names, leads, clock.interval), shares)
     document = {
         "meter": meter,
         "origin": _stamp(clock.stamp(pipeline.series.step)),
@@ -94,7 +98,12 @@ def summary(
 
 
 def errors_json(meter: str, origin: int, table: ErrorTable) -> bytes:
-    errors = _filled(_template(_errors_shape, table.models, table.leads, table.measures), table.values)
+    errors: Any = _filled(_template(_errors_shape, table.models, table.leads, table.measures), table.values)
+    if table.beside is not None:
+        errors = orjson.loads(orjson.dumps(errors))
+        for source, of_source in zip(table.models[-1 - len(table.beside) :], table.beside, strict=False):
+            for found, values in zip(errors[source].values(), _listed(of_source), strict=True):
+                found |= {f"blend_{name}": values[table.measures.index(name)] for name in COMPARED}
     return orjson.dumps({"meter": meter, "origin": _stamp(origin), "errors": errors})
 
 
@@ -161,13 +170,17 @@ def _level_names(levels: bytes) -> list[str]:
     return [np.format_float_positional(level) for level in np.frombuffer(levels)]
 
 
-@functools.cache
+@functools.lru_cache(maxsize=256)
 def _template(shape: Any, *arguments: Any) -> bytes:
     """The JSON of what `shape` returns, with marks for `_fill`.
 
     Each None is a place for a number. The key `""` passes over the measures of quantiles, which only the blend has.
     """
-    text = orjson.dumps(shape(*arguments)).replace(b":null", b":%c" % _PLACE)
+    text = re.sub(
+        rb'("(?:[^"\\]|\\.)*")(:null)?',
+        lambda found: found[1] + b":%c" % _PLACE * bool(found[2]),
+        orjson.dumps(shape(*arguments)),
+    )
     return text.replace(b',"":%c' % _PLACE, bytes([_SKIP] * len(OF_QUANTILES)))
 
 

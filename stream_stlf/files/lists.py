@@ -1,7 +1,8 @@
-"""Reading `--meter-list` and `--events`. Unlike a file of loads, a list may not have a single bad row."""
+"""Reading `--meter-list`, `--events` and `--outside`. Unlike a file of loads, a list may not have a single bad row."""
 
 import difflib
 import functools
+import graphlib
 import math
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime, timedelta, timezone
@@ -12,8 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from stream_stlf.core.calendar import local_calendar
-from stream_stlf.core.codec import checked_effect
-from stream_stlf.core.messages import EFFECT_KINDS, MAX_LOAD, MAX_STAMP, MIN_STAMP
+from stream_stlf.core.codec import checked_effect, checked_outside
+from stream_stlf.core.messages import EFFECT_KINDS, MAX_LOAD, MAX_STAMP, MIN_STAMP, OutsideForecast
 from stream_stlf.exceptions import FileError, MessageError, SettingsError
 from stream_stlf.files import limits
 from stream_stlf.files.cells import names
@@ -31,9 +32,11 @@ from stream_stlf.files.time.columns import TimeColumns
 from stream_stlf.files.time.dates import DateOrderError
 from stream_stlf.files.time.stamps import read_times
 from stream_stlf.settings.files import FileSettings
-from stream_stlf.settings.lists import EVERY_METER, Event, MeterList
+from stream_stlf.settings.lists import EVERY_METER, LAST_DAY, Event, Membership, MeterList
 from stream_stlf.settings.meter import IGNORE, MAX_EVENT_NAMES, MeterSettings
-from stream_stlf.settings.values import DAY
+from stream_stlf.settings.values import DAY, zone
+
+_EPOCH = datetime.fromtimestamp(0, UTC).toordinal()
 
 _METER_COLUMNS = {
     "meter": names.METER,
@@ -45,8 +48,18 @@ _METER_COLUMNS = {
     "limit": Meaning("limit", whole=True),
     "lower_limit": Meaning("lower limit", whole=True),
     "values": Meaning("values", whole=True),
+    "portfolio": Meaning("portfolio", whole=True),
+    "from": Meaning("from", whole=True),
+    "until": Meaning("until", whole=True),
     "unit": Meaning("unit", whole=True),
     "silent_after": Meaning("silent after", whole=True),
+}
+_OUTSIDE_COLUMNS = {
+    "source": Meaning("source", whole=True),
+    "issued": names.ISSUED,
+    "timestamp": Meaning("timestamp|time", whole=True),
+    "load": Meaning("load|forecast", whole=True),
+    "meter": names.METER,
 }
 _EVENT_COLUMNS: dict[str, Meaning] = {
     "start": Meaning("start(?: date| time)?|from", whole=True),
@@ -83,7 +96,9 @@ class _List:
             raise FileError(f"{table.source}: needs a column {listed(absent)}; it has {listed(table.names)}")
         unused = [words(name) for column, name in enumerate(table.names) if column not in self.columns.values()]
         for role in (role for role in meanings if role not in self.columns):
-            if near := difflib.get_close_matches(role, unused, 1, 0.85):
+            if near := difflib.get_close_matches(
+                role, unused, 1, 0.9 if role in ("unit", "set", "add", "from") else 0.85
+            ):
                 raise FileError(f"{table.source}: unknown column {shown(near[0])}; did you mean {role!r}?")
         if self.table.widths is not None:
             self.refuse(self.table.widths > len(table.names), f"has more cells than the header's {len(table.names)}")
@@ -163,12 +178,72 @@ def read_meter_list(path: str) -> MeterList:
     rows.refuse(lower >= upper, "is not below the limit", "lower_limit")
 
     places: dict[str, int] = {}
-    for row, meter in enumerate(rows.texts("meter", rows.name)):
-        first = places.setdefault(meter or "", row)
-        if first != row and any(column[first] != column[row] for column in columns.values()):
-            earlier = f"{rows.table.line_word} {rows.table.lines[first]}"
-            raise FileError(f"{rows.table.place(row)}: meter {shown(meter or '')} has other settings in {earlier}")
-    return MeterList(places, {name: column for name, column in columns.items() if column.count(None) < len(column)})
+    for row, meter in enumerate(meters := [meter or "" for meter in rows.texts("meter", rows.name)]):
+        first = places.setdefault(meter, row)
+        for column in columns.values() if first != row else ():
+            if None not in (column[first], column[row]) and column[first] != column[row]:
+                earlier = f"{rows.table.line_word} {rows.table.lines[first]}"
+                raise FileError(f"{rows.table.place(row)}: meter {shown(meter)} has other settings in {earlier}")
+            column[first] = column[row] if column[first] is None else column[first]
+    kept = {name: column for name, column in columns.items() if column.count(None) < len(column)}
+    return MeterList(places, kept, _portfolios(rows, meters) if "portfolio" in rows.columns else {})
+
+
+def _portfolios(rows: _List, meters: list[str]) -> dict[str, list[Membership]]:
+    dated: list[str] = [role for role in ("from", "until") if role in rows.columns]
+    moments = dict(zip(dated, _moments(rows, dated)[0], strict=True)) if dated and meters else {}
+    firsts, lasts = (
+        [each.toordinal() - _EPOCH if each else default for each in moments.get(role, [None] * len(meters))]
+        for role, default in (("from", 0), ("until", LAST_DAY))
+    )
+    rows.refuse(np.less(lasts, firsts), "is before from", "until" if "until" in dated else None)
+    portfolios, earlier = dict[str, list[Membership]](), dict[tuple[str, str], list[int]]()
+    for row, (meter, portfolio) in enumerate(zip(meters, rows.texts("portfolio", rows.name), strict=True)):
+        if portfolio is None:
+            if (firsts[row], lasts[row]) != (0, LAST_DAY):
+                raise FileError(f"{rows.table.place(row)}: has from or until, but no portfolio")
+            continue
+        for other in (same := earlier.setdefault((meter, portfolio), [])):
+            if firsts[row] <= lasts[other] and firsts[other] <= lasts[row]:
+                line = f"{rows.table.line_word} {rows.table.lines[other]}"
+                raise FileError(
+                    f"{rows.table.place(row)}: overlaps {line}, which has {shown(meter)} in that portfolio too"
+                )
+        same.append(row)
+        portfolios.setdefault(portfolio, []).append(Membership(meter, firsts[row], lasts[row]))
+    inner = {name: [each.meter for each in members if each.meter in portfolios] for name, members in portfolios.items()}
+    try:
+        graphlib.TopologicalSorter(inner).prepare()
+    except graphlib.CycleError as error:
+        member, portfolio = error.args[1][:2]
+        raise FileError(
+            f"{rows.table.place(earlier[member, portfolio][0])}: puts {shown(member)} inside itself"
+        ) from None
+    return portfolios
+
+
+def read_outside(path: str, zone_of: Callable[[str], str | None]) -> list[OutsideForecast]:
+    """The forecasts in a table, in the order of `issued`. Without a column of meters, their meter is `EVERY_METER`."""
+    rows = _List(path, _OUTSIDE_COLUMNS, required=4)
+    if not len(rows.table):
+        return []
+    rows.refuse(is_empty(rows.table.trimmed(rows.columns["timestamp"])), "has no timestamp")
+    columns = rows.texts("meter", rows.name), rows.texts("source", rows.name), rows.numbers("load", MAX_LOAD)
+    clock = functools.cache(lambda meter: zone(zone_of(meter) or "UTC"))
+    forecasts: dict[tuple[int, str, str], tuple[int, list[tuple[int, float]]]] = {}
+    for row, (meter, source, load, *times) in enumerate(
+        zip(*columns, *_moments(rows, ["issued", "timestamp"])[0], strict=True)
+    ):
+        issued, stamp = (int(each.replace(tzinfo=each.tzinfo or clock(meter or "")).timestamp()) for each in times)
+        if load is not None:
+            forecasts.setdefault((issued, meter or EVERY_METER, source or ""), (row, []))[1].append((stamp, load))
+    found = []
+    for (issued, meter, source), (row, points) in sorted(forecasts.items()):
+        try:
+            found.append(checked_outside(meter, source, issued, points))
+        except MessageError as error:
+            raise FileError(f"{rows.table.place(row)}: {error.detail}") from None
+    return found
 
 
 def _checked(setting: str, cell: str) -> str:
@@ -208,28 +283,38 @@ def read_events(path: str) -> dict[str, list[Event]]:
 
 
 def _spans(rows: _List) -> list[tuple[datetime, datetime | None]]:
-    # Starts and ends are read as one column, so that either can prove the order of day and month.
+    (starts, ends), are_dates = _moments(rows, ["start", "end"])
+    whole_days = (are_dates[0] & are_dates[1]).tolist()
+    return [
+        (start, end and end + timedelta(whole))
+        for start, end, whole in zip(starts, ends, whole_days, strict=True)
+        if start
+    ]
+
+
+def _moments(rows: _List, roles: list[str]) -> tuple[list[list[datetime | None]], Mask]:
+    """The times in these columns, None where a cell is empty; and which of them are dates alone."""
+    # They are read as one column, so that any can prove the order of day and month.
     table, count = rows.table, len(rows.table)
-    starts, ends = (table.trimmed(rows.columns[role]) for role in ("start", "end"))
-    is_open = is_empty(ends)
-    cells = pa.concat_arrays([starts, pc.if_else(pa.array(is_open), starts, ends)])
-    both = Table(table.source, ["start, end"], [cells], np.tile(table.lines, 2), table.line_word)
+    cells = pa.concat_arrays([table.trimmed(rows.columns[role]) for role in roles])
+    if (empty := is_empty(cells)).all():
+        return [[None] * count for _ in roles], empty.reshape(-1, count)
+    cells = pc.if_else(pa.array(empty), cells[int(empty.argmin())], cells)
+    together = Table(table.source, [", ".join(roles)], [cells], np.tile(table.lines, len(roles)), table.line_word)
     try:
-        times = read_times(both, TimeColumns([0]), None, None, Notes())
+        times = read_times(together, TimeColumns([0]), None, None, Notes())
     except DateOrderError:
         raise FileError(f"{table.source}: the order of day and month is unclear; write dates like 2024-02-01") from None
     offsets = [0 if marker in ("Z", "UTC", "GMT") else zones.offset(marker) for marker in times.markers]
     is_clear = np.array([east is not None or not marker for east, marker in zip(offsets, times.markers, strict=True)])
     valid = times.valid & is_clear[times.marker_codes] & (times.days >= MIN_STAMP) & (times.days < MAX_STAMP // DAY)
-    for role, sound in (("start", valid[:count]), ("end", valid[count:])):
+    for role, sound in zip(roles, (valid | empty).reshape(-1, count), strict=True):
         rows.refuse(~sound, "is not a time like 2024-02-01, 2024-02-01 08:00 or 2024-02-01T08:00+01:00", role)
-
     is_date = (times.seconds == 0) & ~matches(cells, r":|\d[T ]\d{2,4}Z?$|^\d{9}")
     walls = times.days.astype(np.int64) * DAY + times.seconds
-    walls[count:] += DAY * (is_date[:count] & is_date[count:])
     clocks = [None if east is None else timezone(timedelta(seconds=east)) for east in offsets]
     moments = [
-        datetime.fromtimestamp(wall, UTC).replace(tzinfo=clocks[code])
-        for wall, code in zip(walls.tolist(), times.marker_codes.tolist(), strict=True)
+        None if is_blank else datetime.fromtimestamp(wall, UTC).replace(tzinfo=clocks[code])
+        for wall, code, is_blank in zip(walls.tolist(), times.marker_codes.tolist(), empty.tolist(), strict=True)
     ]
-    return [(moments[row], None if is_open[row] else moments[count + row]) for row in range(count)]
+    return [moments[start : start + count] for start in range(0, len(moments), count)], is_date.reshape(-1, count)

@@ -1,5 +1,6 @@
 """Files to histories: bytes, then tables, then entries, then one history a meter."""
 
+import dataclasses
 import os
 import re
 import unicodedata
@@ -14,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from stream_stlf.core.history import History
-from stream_stlf.core.messages import format_stamp
+from stream_stlf.core.messages import MAX_SOURCES, Arrival, format_stamp
 from stream_stlf.exceptions import FileError
 from stream_stlf.files import limits
 from stream_stlf.files.assembly import Channels, assemble
@@ -22,6 +23,7 @@ from stream_stlf.files.cells.flows import NotElectricityError
 from stream_stlf.files.cells.table import Table
 from stream_stlf.files.containers.formats import tables
 from stream_stlf.files.layout.entries import UNNAMED, Entries, read_entries
+from stream_stlf.files.lists import read_outside
 from stream_stlf.files.notes import Notes, counted, listed, shown
 from stream_stlf.files.registers import as_read, climbs_like_register, differences, falls_often, looks_like_register
 from stream_stlf.files.time.dates import DateOrderError
@@ -29,7 +31,7 @@ from stream_stlf.files.totals import total
 from stream_stlf.files.weather_forecasts import Forecasts, forecast_settings, is_site_weather, with_issue_times
 from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.meter import FleetSettings
-from stream_stlf.settings.values import MINUTE
+from stream_stlf.settings.values import HOUR, MINUTE
 
 _DEFAULTS = FileSettings()
 _EXTENSIONS = r"(?i)(\.(csv|tsv|tab|txt|dat|xls[xm]?|xml|parquet|pq|(nd)?jsonl?|gz|bz2|xz|zst|zip|tar|tgz))+$"
@@ -75,6 +77,8 @@ def read_histories(
         raise FileError(f"{names[0]}: no column {listed(absent)} for --inputs; add an empty one if it is not known")
     if forecasts.variables:
         histories = forecasts.attach(histories, lambda meter: fleet.of(meter).site_name, all_sites)
+    if settings.outside:
+        histories = _with_outside(histories, settings.outside, fleet, timezone, notes)
     pa.default_memory_pool().release_unused()
 
     if report:
@@ -82,6 +86,27 @@ def read_histories(
     elif "damaged row" in notes.counts:
         warnings.warn(_summary(histories, notes), stacklevel=2)
     return histories
+
+
+def _with_outside(
+    histories: list[History], path: str, fleet: FleetSettings, timezone: str | None, notes: Notes
+) -> list[History]:
+    """A portfolio's forecasts get a history without readings. All come early: meters mind `issued` themselves."""
+    others = {name: list[Arrival]() for name in (*(each.meter for each in histories), *fleet.listed.portfolios)}
+    for forecast in read_outside(path, lambda meter: fleet.of(meter).timezone or timezone):
+        if not (forecast.meter or len(histories) == 1):
+            raise FileError(f"{path}: needs a column 'meter', since there are loads of several")
+        if (meter := forecast.meter or histories[0].meter) in others:
+            others[meter].append(Arrival(forecast.issued - HOUR, msgspec.structs.replace(forecast, meter=meter)))
+        else:
+            notes.skip(1, "outside forecast| for meters without loads", repr(meter))
+    for meter, arrivals in others.items():
+        if len({getattr(each.message, "source", "") for each in arrivals}) > MAX_SOURCES:
+            raise FileError(f"{path}: meter {meter!r} has more than {MAX_SOURCES} sources")
+    known = [dataclasses.replace(each, others=others.pop(each.meter)) for each in histories]
+    return known + [
+        History(name, np.empty(0, np.int64), np.empty(0), others=each) for name, each in others.items() if each
+    ]
 
 
 def _histories(parts: list[Entries], settings: FileSettings, fleet: FleetSettings, notes: Notes) -> list[History]:

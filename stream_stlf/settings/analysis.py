@@ -67,3 +67,20 @@ class PretrainSettings(Group, frozen=True, kw_only=True):
     epochs: Annotated[int, about("Passes over them.", ge=1)] = 10
     held_back: Annotated[float, about("The share of meters that are only reported on.", ge=0, lt=1)] = 0.15
     seed: Annotated[int, about("The same seed gives the same weights.", ge=0)] = 0
+
+
+class FoundationSettings(Group, frozen=True, kw_only=True):
+    """The options of `stlf foundation`."""
+
+    model: Annotated[str, about("A Chronos-2 model on Hugging Face, or a folder that holds one.", "NAME|FOLDER")] = (
+        "amazon/chronos-2"
+    )
+    match: Annotated[str, about("The meters to forecast. Each forecast takes about a second.", "PATTERN")] = "*"
+    every: Annotated[str, about("The time between a meter's forecasts.", "DURATION")] = "6h"
+    since: Annotated[Any, about("For files: the day or time of the first forecast.", "DATE")] = None
+    at_once: Annotated[int, about("The forecasts in one batch.", ge=1, le=1024)] = 8
+
+    def __post_init__(self) -> None:
+        if seconds(self.every) < 1:
+            raise SettingsError("every must be at least 1s")
+        BacktestSettings(score_from=self.since)

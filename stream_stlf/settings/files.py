@@ -43,6 +43,7 @@ class FileSettings(Group, frozen=True, kw_only=True):
     ] = None
     net: Annotated[bool, about("Subtract the export from the import.")] = False
     temperature_unit: Annotated[Literal["C", "F", "K"] | None, about("The unit of the file's temperatures.")] = None
+    outside: Annotated[str | None, about("Others' forecasts: meter,source,issued,timestamp,load.", "FILE")] = None
     weather_forecasts: Annotated[
         str | None, about("Weather forecasts: [meter or site,]issued,timestamp,temperature,...", "FILE")
     ] = None

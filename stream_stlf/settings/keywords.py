@@ -4,12 +4,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, TypedDict
 
+Table = str | Path | Any
+"""A file, or a pandas frame."""
+
 
 class MeterKeywords(TypedDict, total=False):
     """How meters are forecast. A list may be written `"a,b"`, and a table of the config file is a dict."""
 
-    meter_list: str | Path | None
-    events: str | Path | None
+    meter_list: Table
+    events: Table
     timezone: str | None
     holidays: str | None
     site: str | None
@@ -18,6 +21,7 @@ class MeterKeywords(TypedDict, total=False):
     inputs: Sequence[str]
     interval: Literal["15m", "30m", "60m", "1h"] | None
     models: Sequence[str]
+    blend: Sequence[str]
     point: Literal["median", "mean"]
     weather: Literal["none", "past", "perfect"]
     quantiles: Sequence[float] | str
@@ -59,7 +63,8 @@ class FileKeywords(TypedDict, total=False):
     cumulative: bool | None
     net: bool
     temperature_unit: Literal["C", "F", "K"] | None
-    weather_forecasts: str | Path | None
+    weather_forecasts: Table
+    outside: Table
     encoding: str | None
     separator: str | None
     decimal: Literal["point", "comma"] | None

@@ -7,9 +7,10 @@ from typing import Annotated, Any, NamedTuple
 
 from stream_stlf.core.messages import MAX_STAMP, Effect, EffectKind
 from stream_stlf.settings.group import Group, about
-from stream_stlf.settings.values import zone
+from stream_stlf.settings.values import DAY, zone
 
 EVERY_METER = ""
+LAST_DAY = MAX_STAMP // DAY
 
 
 class ListSettings(Group, frozen=True, kw_only=True):
@@ -50,6 +51,14 @@ class Event(NamedTuple):
         return Effect("", self.name, *self.span(timezone)[:2], self.kind, self.value)
 
 
+class Membership(NamedTuple):
+    """A meter is in a portfolio from the local day `first` to `last`, both counted from 1970."""
+
+    meter: str
+    first: int = 0
+    last: int = LAST_DAY
+
+
 @dataclass(frozen=True)
 class MeterList:
     """For each setting that the list has, a column of values: None where a meter keeps its default."""
@@ -57,6 +66,7 @@ class MeterList:
     rows: Mapping[str, int] = field(default_factory=dict)
     """Each meter's place in the columns."""
     columns: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    portfolios: Mapping[str, Sequence[Membership]] = field(default_factory=dict)
 
     def of(self, meter: str) -> dict[str, Any]:
         """The settings that the list gives a meter."""

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 
-from stream_stlf.core.messages import WEATHER_VARIABLES, Effect
+from stream_stlf.core.messages import MAX_SOURCES, WEATHER_VARIABLES, Effect
 from stream_stlf.exceptions import SettingsError
 from stream_stlf.settings.group import Group, about, refuse_unknown
 from stream_stlf.settings.lists import EVERY_METER, Event, MeterList
@@ -62,7 +62,9 @@ class LearningSettings(Group, frozen=True, kw_only=True):
     interval: Annotated[
         str | None, about("The models' interval. By default, from each meter's first readings.", "15m|30m|60m")
     ] = None
-    models: Annotated[tuple[str, ...], about("The blend's members.", "A,B")] = (
+    models: Annotated[
+        tuple[str, ...], about("The blend's members. A meter without any only counts in its portfolios.", "A,B")
+    ] = (
         "naive",
         "burg",
         "arima",
@@ -70,6 +72,7 @@ class LearningSettings(Group, frozen=True, kw_only=True):
         "regression",
         "shared",
     )
+    blend: Annotated[tuple[str, ...], about("The outside sources that join the blend.", "A,B")] = ()
     point: Annotated[Literal["median", "mean"], about("What a forecast aims at. Means can be added up.")] = "median"
     weather: Annotated[
         Literal["none", "past", "perfect"],
@@ -104,8 +107,10 @@ class LearningSettings(Group, frozen=True, kw_only=True):
         zone(self.timezone or "UTC")
         if self.interval is not None and seconds(self.interval) not in INTERVALS:
             raise SettingsError(f"the interval must be 15m, 30m or 60m, not {self.interval!r}")
-        if not self.models or len(set(self.models)) != len(self.models):
-            raise SettingsError("models must name at least one model, and each only once")
+        if len(set(self.models)) != len(self.models):
+            raise SettingsError("models must name each model only once")
+        if not len(set(self.blend)) == len(self.blend) <= MAX_SOURCES:
+            raise SettingsError(f"blend must name at most {MAX_SOURCES} sources, and each only once")
         if not 1 <= len(set(self.quantiles)) == len(self.quantiles) <= 19 or not all(0 < q < 1 for q in self.quantiles):
             raise SettingsError("quantiles must be 1 to 19 different numbers between 0 and 1, like 0.1,0.9")
         if not self.leads:
@@ -218,8 +223,9 @@ class FleetSettings:
 
     def of(self, meter: str) -> MeterSettings:
         """A meter's settings. Those of a listed meter are made when they are asked for."""
-        settings = self._merge(tuple(pattern for pattern in self.overrides if fnmatchcase(meter, pattern)))
-        own = self.listed.of(meter)
+        settings, own = self.by_pattern(meter), self.listed.of(meter)
+        if meter in self.listed.portfolios and own.get("values", settings.values) == "register":
+            own["values"] = "energy"  # A total is made of its members' rises.
         if self._events:
             spans, own["effects"] = self._of_events(meter, own.get("timezone", settings.timezone))
             own["spans"] = settings.spans + spans
@@ -227,6 +233,12 @@ class FleetSettings:
             return MeterSettings(**msgspec.structs.asdict(settings) | own) if own else settings
         except SettingsError as error:
             raise SettingsError(f"meter {meter!r}: {error}") from None
+
+    def by_pattern(self, meter: str) -> MeterSettings:
+        """A meter's settings, without what the lists say."""
+        if not self.overrides:
+            return self.defaults
+        return self._merge(tuple(pattern for pattern in self.overrides if fnmatchcase(meter, pattern)))
 
     def sites(self) -> dict[str, tuple[float, ...]]:
         """Each site's coordinates, which are those of its first meter that has any: from the list, if possible."""

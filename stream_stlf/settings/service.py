@@ -66,10 +66,15 @@ class ConsumerSettings(GroupSettings, frozen=True, kw_only=True):
                 raise SettingsError(f"{name.replace('_', '-')} must be between 1s and 1d")
 
 
-class WorkerSettings(ConsumerSettings, frozen=True, kw_only=True):
-    """A worker's timeouts, limits and processes."""
+class StreamSettings(ConsumerSettings, frozen=True, kw_only=True):
+    """What all readers of the topic of readings have in common."""
 
     max_ahead: Annotated[str, about("How far a reading's stamp may be past its Kafka record time.", "DURATION")] = "2h"
+
+
+class WorkerSettings(StreamSettings, frozen=True, kw_only=True):
+    """A worker's timeouts, limits and processes."""
+
     batch_size: Annotated[int, about("The most messages in one write to Redis.", ge=1, le=100_000)] = 100
     forecast_topic: Annotated[
         str | None, about("A topic to which each forecast also goes, keyed by meter, at least once.", "TOPIC")

@@ -7,10 +7,11 @@ from datetime import UTC, datetime
 import pytest
 from kafka.admin import ConfigResource
 
+import stream_stlf
 from stream_stlf.core.codec import encode
-from stream_stlf.core.messages import Effect, Reading, format_stamp
+from stream_stlf.core.messages import Effect, OutsideForecast, Reading, format_stamp
 from stream_stlf.simulators.replay import Record
-from testbed.rig import CHEAP, grid_records, stlf, undisturbed, until
+from testbed.rig import CHEAP, WorkerProcess, grid_records, stlf, undisturbed, until
 from tests.service.test_catching_up import as_file
 
 HOUR, DAY, NAME = 3600, 86_400, "feeder-001"
@@ -166,3 +167,63 @@ def test_a_second_group_leaves_the_meters_to_the_first_until_that_stops(rig):
     assert not rig.differing(undisturbed(feed))
     first.stop()
     until(lambda: not rig.differing(undisturbed(feed, models="naive")))
+
+
+def test_live_totals_agree_with_the_files_through_a_kill(rig):
+    feed, listed, config = grid_records(meters=4, days=12), rig.folder / "meters.csv", rig.folder / "stlf.toml"
+    feed = [each for k, each in enumerate(feed) if not (each.key == b"feeder-002" and 500 < k < 600)]
+    last = format_stamp(feed[-1].time - 2 * DAY)[:10]
+    listed.write_text("meter,portfolio,until\n" + "".join(f"feeder-00{k},all,{last * (k == 4)}\n" for k in range(1, 5)))
+    config.write_text(f"meter-list = '{listed}'\n[meters.'feeder-*']\nmodels = []\n")
+    worker, flags = (
+        rig.worker("--config", config, models="naive,shared"),
+        [*rig.kafka_flags, "--group", rig.group, "--config", config],
+    )
+    rig.send(feed[:700])
+    rig.workers.append(first := WorkerProcess(flags, rig.folder / "first.log", command="totals"))
+    until(lambda: (rig.forecast("all") or {}).get("origin", "") >= format_stamp(feed[690].time))
+    time.sleep(7)
+    first.kill()
+    rig.send(feed[700:])
+    rig.workers.append(second := WorkerProcess(flags, rig.folder / "second.log", command="totals"))
+    until(lambda: rig.forecast("all")["origin"] == format_stamp(feed[-1].time))
+    (expected,) = stream_stlf.forecast(as_file(rig, feed), config=config, models="naive,shared").values()
+    assert rig.forecast("all")["forecast"] == pytest.approx(expected.values.tolist(), rel=2e-3)
+    assert second.wait_ready().metric("stlf_totals_messages_total", kind="total") < 130
+    assert (worker.metric("stlf_meters"), worker.metric("stlf_readings_total", outcome="counted")) == (1, len(feed))
+    assert second.stop() == 0
+
+
+def test_an_outside_source_is_scored_through_a_kill_and_refused_past_its_limit(rig):
+    feed = grid_records(meters=2, days=6)
+    for at in range(len(feed) - 48, 0, -48):
+        stamps = tuple(range(feed[at].time, feed[at].time + 2 * DAY, HOUR))
+        feed.insert(at, record(OutsideForecast(NAME, "vendor", feed[at].time, stamps, (400.0,) * 48)))
+    more = [record(OutsideForecast("feeder-002", f"v{k}", feed[0].time, (feed[-1].time,), (1.0,))) for k in range(9)]
+    worker = rig.worker()
+    rig.send(feed[:150])
+    rig.drain()
+    worker.kill()
+    worker = rig.worker()
+    rig.send(feed[150:] + more)
+    rig.expect(undisturbed(feed + more[:8]))
+    assert json.loads(rig.reader.errors(NAME))["errors"]["vendor"]["24h"]["count"] > 90
+    assert worker.metric("stlf_meter_wape_ratio", meter=NAME, model="vendor", lead="24h") > 0
+    assert worker.metric("stlf_dead_letters_total", reason="too_many_sources") == 1
+
+
+@pytest.mark.slow
+def test_the_foundation_model_forecasts_the_meters_that_match(rig):
+    pytest.importorskip("chronos", reason="needs the extra torch")
+    feed = grid_records(meters=2, days=9)
+    rig.worker()
+    rig.send(feed[:-48])
+    rig.expect(undisturbed(feed[:-48]))
+    done = stlf("foundation", "--once", "--match", "*1", *rig.kafka_flags, "--redis", rig.redis_url)
+    if "cannot load the model" in done.stderr:
+        pytest.skip("needs Chronos-2, which could not be downloaded")
+    assert "1 of 1 meters" in done.stderr
+    rig.send(feed[-48:])
+    until(lambda: rig.forecast(NAME)["origin"] == format_stamp(feed[-1].time))
+    assert json.loads(rig.reader.errors(NAME))["errors"]["foundation"]["1h"]["wape"] < 20
+    assert b"foundation" not in rig.reader.errors("feeder-002")

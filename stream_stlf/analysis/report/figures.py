@@ -71,10 +71,11 @@ def comparison(meters: Sequence[Scored], lead: int) -> dict[str, Any]:
     for issued, k in _with_lead(meters, lead):
         active, rows = np.flatnonzero(np.isfinite(issued.forecasts[:, k]).any(axis=0)), issued.common(k)
         count += int(rows.sum())
-        misses = np.abs(issued.forecasts[rows, k] - issued.actual[rows, None]).sum(axis=0)
-        size = np.abs(issued.actual[rows]).sum()
+        misses, sizes = np.abs(issued.forecasts[rows, k] - issued.actual[rows, None]), np.abs(issued.actual[rows])
         for m in active:
-            sums[issued.models[m]] = sums.get(issued.models[m], 0.0) + np.array([misses[m], size, misses[-1]])
+            own = np.isfinite(misses[:, m])  # An outside source may have forecast only some.
+            found = np.array([misses[own, m].sum(), sizes[own].sum(), misses[own, -1].sum()])
+            sums[issued.models[m]] = sums.get(issued.models[m], 0.0) + found
     models = [
         {"model": model, "wape": _ratio(100 * miss, size), "relative": _ratio(miss, of_blend)}
         for model, (miss, size, of_blend) in sums.items()

@@ -4,19 +4,22 @@ import bisect
 import math
 import operator
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 
 from stream_stlf.core.arrays import Array, Doubles, Integers, Singles
 from stream_stlf.core.codec import Reason
-from stream_stlf.core.messages import MAX_LOAD, Effect
+from stream_stlf.core.messages import MAX_LOAD, MAX_STAMP, Effect
 from stream_stlf.core.state import State, Stateful
 from stream_stlf.exceptions import MessageError
 
 MAX_EFFECTS = 1000
 """That messages can give a meter, of those that have not ended before its window."""
+
+MEMBERS = "change of members"
+"""The name of the effects that the product itself gives a portfolio."""
 
 _END = operator.attrgetter("end")
 
@@ -52,9 +55,17 @@ class Effects(Stateful):
         self._hold([*self._by_end, *effects])
 
     def forget(self, before: int) -> None:
-        """Drop those that ended before this stamp."""
+        """Drop those that ended before this stamp. A portfolio's changes of size before it become one."""
         if self._by_end and self._by_end[0].end < before:
             self._hold(each for each in self._by_end if each.end >= before)
+        old = [
+            each
+            for each in self._by_end
+            if (each.name, each.kind, each.end) == (MEMBERS, "scale", MAX_STAMP) and each.start < before
+        ]
+        if len(old) > 1:
+            product = Effect("", MEMBERS, 0, MAX_STAMP, "scale", math.prod(each.value for each in old))
+            self.put([*(Effect("", MEMBERS, each.start) for each in old), product])
 
     def at(self, stamp: int, interval: int) -> tuple[float, float]:
         """The gain and the offset of one interval."""
@@ -71,7 +82,9 @@ class Effects(Stateful):
             return None
         gain, offset = np.ones(len(stamps)), np.zeros(len(stamps))
         for each in sorted(touching, key=lambda each: (each.kind == "set", each.start, each.name)):
-            part = ((np.minimum(each.end, stamps + interval) - np.maximum(each.start, stamps)) / interval).clip(0)
+            part: Any = 1.0
+            if each.start > stamps.item(0) or each.end < stamps.item(-1) + interval:
+                part = ((np.minimum(each.end, stamps + interval) - np.maximum(each.start, stamps)) / interval).clip(0)
             if each.kind == "scale":
                 gain *= 1 - part + part * each.value
             elif each.kind == "add":

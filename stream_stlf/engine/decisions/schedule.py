@@ -38,6 +38,8 @@ class Frozen(NamedTuple):
     actual: Singles
     frozen_at: int | None
     """None if it was made in hindsight."""
+    outside: dict[str, Singles]
+    """What each source had issued by the gate."""
 
     @property
     def stamps(self) -> Integers:
@@ -107,11 +109,17 @@ class Schedule(Stateful):
         """Let the days in an earlier `json` stand, whatever the meter has since made of them. Damage is passed over."""
         with suppress(ValueError, LookupError, TypeError, AttributeError):
             document = orjson.loads(published)
-            days = self.days | dict(map(_frozen, (document, *document["earlier"])))
+            kept = dict(map(_frozen, (document, *document["earlier"])))
+            own = {
+                day: each
+                for day, each in self.days.items()
+                if day in kept and each.actual.shape == kept[day].actual.shape
+            }
+            days = self.days | kept | {day: kept[day]._replace(outside=each.outside) for day, each in own.items()}
             self.days, self._measures = dict(sorted(days.items())[-DAYS_KEPT:]), None
         if pipeline:
-            kept = pipeline.readings(pipeline.series.step - DAYS_KEPT * pipeline.clock.per_day)
-            for step, load in enumerate(kept.loads.tolist(), kept.first):
+            read = pipeline.readings(pipeline.series.step - DAYS_KEPT * pipeline.clock.per_day)
+            for step, load in enumerate(read.loads.tolist(), read.first):
                 self.score(pipeline, step, load)
 
     def score(self, pipeline: Pipeline, step: int, load: float) -> None:
@@ -128,13 +136,31 @@ class Schedule(Stateful):
         self.days, self._measures = {number: frozen for number, frozen in self.days.items() if number <= day}, None
 
     def scored(self, table: ErrorTable) -> ErrorTable:
-        """The table with one more lead, `DAY_AHEAD`, at which only the blend has forecasts."""
+        """The table with one more lead, `DAY_AHEAD`, at which only the blend and outside sources have forecasts."""
         if self._measures is None:
             self._measures = measures_of(list(self.days.values()))
         column = np.full((len(table.models), 1, len(table.measures)), np.nan, np.float32)
         column[:, 0, table.measures.index("count")] = 0
         column[-1, 0] = [self._measures[name] for name in table.measures]
-        return table._replace(leads=(*table.leads, DAY_AHEAD), values=np.hstack([table.values, column]))
+        if (beside := table.beside) is not None:
+            beside = np.hstack([beside, beside[:, :1]])
+            for row in range(-len(beside), 0):
+                for found, into in zip(
+                    self._compared(table.models[row - 1]), (column[row - 1], beside[row]), strict=True
+                ):
+                    into[-1] = [found.get(name, np.nan) for name in table.measures]
+        return table._replace(leads=(*table.leads, DAY_AHEAD), values=np.hstack([table.values, column]), beside=beside)
+
+    def _compared(self, source: str) -> list[dict[str, float]]:
+        """The errors of a source, and those of the schedules on the same intervals."""
+        days = [
+            (each.actual, each.outside[source], each.forecast, np.full(len(each.actual), day))
+            for day, each in self.days.items()
+            if source in each.outside
+        ]
+        columns = np.hstack(days, dtype=np.float64) if days else np.empty((4, 0))
+        actual, *forecasts, day = columns[:, np.isfinite(columns).all(axis=0)]
+        return [point_measures(actual, each, day.astype(np.int64)) for each in forecasts]
 
     def json(self, meter: str, more: dict[str, Any]) -> bytes | None:
         """The newest day, and under `earlier` the others, newest first."""
@@ -171,7 +197,8 @@ class Schedule(Stateful):
         self.days = {number: frozen for number, frozen in self.days.items() if number > day - DAYS_KEPT}
         forecast, bands = pipeline.published()
         self.days[day] = Frozen(
-            gate=_stamp_of(clock.calendar, day - 1, self._gate),
+            gate=(gate := _stamp_of(clock.calendar, day - 1, self._gate)),
+            outside={name: pipeline.rivals.known(name, gate + 1)[rows] for name in pipeline.rivals.each},
             origin=clock.stamp(origin),
             start=clock.stamp(origin + 1 + rows.item(0)),
             interval=clock.interval,
@@ -234,5 +261,5 @@ def _frozen(document: dict[str, Any]) -> tuple[int, Frozen]:
     return (datetime.fromisoformat(document["date"]).date() - date_of(0)).days, Frozen(
         stamp("gate"), stamp("origin"), stamp("start"), document["interval_minutes"] * MINUTE, document["late"],
         document["status"], [*map(float, document["quantiles"])], forecast, bands.reshape(-1, len(forecast)),
-        np.full(len(forecast), np.nan, np.float32), stamp("frozen_at") if document.get("frozen_at") else None,
+        np.full(len(forecast), np.nan, np.float32), stamp("frozen_at") if document.get("frozen_at") else None, {},
     )  # fmt: skip

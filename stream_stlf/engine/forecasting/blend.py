@@ -15,7 +15,7 @@ REGRET, ENERGY, EXCESS, COUNT = range(4)
 """A member's record: fading sums of its regret, that squared, its error less the blend's, and 1."""
 _FAVOURITES = ("regression", "arima")
 _MEMORY_DAYS, _SCALE_DAYS = 120.0, 10.0
-_HEAD_START = 1.5
+_HEAD_START, _RECOVERY_DAYS = 1.5, 14.0
 _JOINT, _SQUARED, _DAYS, _OWN_MISS, _SHARED_MISS, _MIXING = range(6)
 """For the share: fading sums of d·e and d², where d is own − shared and e is load − shared, and of the days.
 Then the two sides' recent errors."""
@@ -52,14 +52,18 @@ class Blend(Stateful):
         self._shared = members.index(SHARED) if SHARED in members else -1
         self._mixing = np.zeros((len(self.anchors), _MIXING))
 
-    def learn(self, due: Entries, load: float, longest: int, worst: float) -> None:
+    def learn(self, due: Entries, load: float, longest: int, worst: float, is_mixed: bool = False) -> None:
         """From the leads up to `longest`. No error counts for more than the `worst`."""
-        _learn(due, load, longest, worst, self.anchors, self._per_day, self._shared, self._own, self._scales,
+        _learn(due, load, longest, worst, is_mixed, self.anchors, self._per_day, self._shared, self._own, self._scales,
                self._records, self._mixing)  # fmt: skip
 
-    def combine(self, members: Singles, age: int, out: Singles) -> bool:
-        """Fill `out` from the members' rows, for a meter that is so many steps old. False if all of them sleep."""
-        return _combine(members, self.anchors, self._favourite, self._shared, age / self._per_day, self._records,
+    def combine(self, members: Singles, age: int, out: Singles, steady: float = np.inf) -> bool:
+        """Fill `out` from the members' rows, for a meter that is so many steps old. False if all of them sleep.
+
+        If its load has been `steady` for less time, the own blend's share grows back over two weeks.
+        """
+        trust = min(steady / (_RECOVERY_DAYS * self._per_day), 1.0) ** 2 if steady < age else 1.0
+        return _combine(members, self.anchors, self._favourite, self._shared, age / self._per_day, trust, self._records,
                         self._mixing, self._own, self.weights, out)  # fmt: skip
 
     def rescale(self, gain: float) -> None:
@@ -77,13 +81,13 @@ class Blend(Stateful):
 
 @entry
 def _learn(
-    due: Entries, load: float, longest: int, worst: float, anchors: Integers, per_day: int, shared: int, own: Singles,
-    scales: Doubles, records: Doubles, mixing: Doubles,
+    due: Entries, load: float, longest: int, worst: float, is_mixed: bool, anchors: Integers, per_day: int, shared: int,
+    own: Singles, scales: Doubles, records: Doubles, mixing: Doubles,
 ) -> None:  # fmt: skip
     members = records.shape[1]
     keep = 1.0 - 1.0 / (_MEMORY_DAYS * per_day)
     for a, lead in enumerate(anchors):
-        blend = _weighted(due.members[a], own[a]) if shared >= 0 else np.float64(due.blend[a])
+        blend = _weighted(due.members[a], own[a]) if shared >= 0 or is_mixed else np.float64(due.blend[a])
         error = abs(blend - load)
         if np.isnan(error) or lead > longest:
             continue
@@ -160,14 +164,14 @@ def _weigh(
 
 @entry
 def _combine(
-    members: Singles, anchors: Integers, favourite: int, shared: int, days: float, records: Doubles, mixing: Doubles,
-    own: Singles, weights: Singles, out: Singles,
+    members: Singles, anchors: Integers, favourite: int, shared: int, days: float, trust: float, records: Doubles,
+    mixing: Doubles, own: Singles, weights: Singles, out: Singles,
 ) -> bool:  # fmt: skip
     _weigh(members, anchors, favourite, shared, records, own)
     for a in range(len(anchors)):
         copy_into(weights[a], own[a])
         if shared >= 0 and not np.isnan(members[shared, 0]):
-            share = _share(days, mixing[a]) if dot(own[a], own[a]) else 0.0
+            share = trust * _share(days, mixing[a]) if dot(own[a], own[a]) else 0.0
             for m in range(len(members)):
                 weights[a, m] = 1.0 - share if m == shared else share * own[a, m]
     out[:] = 0.0

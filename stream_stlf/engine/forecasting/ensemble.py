@@ -10,6 +10,7 @@ from stream_stlf.engine.forecasting.issued import Issued
 from stream_stlf.engine.forecasting.members import Members
 from stream_stlf.engine.forecasting.quantiles import Quantiles
 from stream_stlf.engine.forecasting.shape import MEAN_WEIGHTS, Shape
+from stream_stlf.engine.outside.rivals import Rivals
 from stream_stlf.engine.series import Series
 from stream_stlf.models.shared.network import MEDIAN
 from stream_stlf.models.window import SILENT, Flag
@@ -32,7 +33,15 @@ class Ensemble(Stateful):
         members="members", blend="blend", quantiles="quantiles", shape="_shape", issued="issued", forecast="forecast"
     )
 
-    def __init__(self, series: Series, members: Members, leads: tuple[int, ...], settings: MeterSettings) -> None:
+    def __init__(
+        self,
+        series: Series,
+        members: Members,
+        leads: tuple[int, ...],
+        settings: MeterSettings,
+        rivals: Rivals,
+    ) -> None:
+        self._rivals, self._is_mixed = rivals, bool(settings.blend)
         self._series, self.members, per_day = series, members, series.clock.per_day
         self.blend, self.quantiles = Blend(per_day, members.names), Quantiles(per_day, settings.quantiles)
         self._shape, self._aims_at_mean = Shape(per_day, self.quantiles.levels), settings.point == "mean"
@@ -46,10 +55,14 @@ class Ensemble(Stateful):
         self.complete()
         return self.draft
 
+    @property
+    def worst_miss(self) -> float:
+        return _WORST_MISS * self._series.width or np.inf
+
     def learn_errors(self, load: float, flag: Flag, index: int, longest: int) -> None:
         """Learn from the forecasts that are due, at the leads up to `longest`. A spike only counts against coverage."""
         due, is_shaped = self.issued.due, self.members.is_shaped
-        self.blend.learn(due, load, longest, worst := _WORST_MISS * self._series.width or np.inf)
+        self.blend.learn(due, load, longest, worst := self.worst_miss, self._is_mixed)
         if flag not in (*SILENT, Flag.IGNORED):
             self.quantiles.learn(due, load, index, longest, worst, not is_shaped)
             if is_shaped:
@@ -77,8 +90,10 @@ class Ensemble(Stateful):
 
     def _combine(self, rows: Singles) -> Singles:
         series, rows = self._series, self._series.as_loads(rows)
-        if not self.blend.combine(rows, series.window.age, self.draft):
+        steady = self.members.shared.steady_for(series.window) if self.members.is_shaped else series.window.age
+        if not self.blend.combine(rows, series.window.age, self.draft, steady):
             self.draft[:] = series.last_season()
+        self._rivals.mix_into(self.draft)
         if self._aims_at_mean:
             self.draft += self._above_median(self._draft_gaps())
         _clip(self.draft, series.floor, series.ceiling)
@@ -98,6 +113,7 @@ class Ensemble(Stateful):
         assert shared.gaps is not None
         gaps = series.on_steps(shared.gaps)[:, : len(self.draft)] * np.float32(series.level.gain)
         self._shape.stretch(gaps, series.window.index)
+        self._rivals.narrow(gaps)
         return gaps
 
     def median(self, gaps: Singles | None) -> Singles:

@@ -13,7 +13,7 @@ from stream_stlf.numeric.scratch import scratch
 _LOGITS = np.log(LEVELS / (1 - LEVELS))
 _DAILY_RATE, _SLOWING, _WIDEST = 0.04, 0.5, 1.5
 """How far the logarithm of a stretch can move in a day; how much a day of lead slows that; and its bound."""
-_HOURLY_RATE, _HOURLY_KEPT, _CHANCE = 0.12, 0.99, 0.15
+_HOURLY_RATE, _HOURLY_KEPT, _CHANCE = 0.12, 0.99, 0.2
 """The same rate for an hour's stretch; how much of it is left a day later; and how much of it is put down to chance."""
 
 
@@ -39,7 +39,7 @@ class Shape(Stateful):
 
     The network knows only its own errors, and the blend's are smaller. So each side of the median has a stretch at each
     anchor lead, which follows the gradient of the pinball loss of the quantiles that are published on that side.
-    So has each hour of the day, for a car that charges on some nights. That one counts only beyond what chance gives.
+    So has each hour of the day there, for a car that charges on some nights. That counts only beyond chance.
     """
 
     _fixed = stored(stretches="_stretches", by_hour="_by_hour")
@@ -49,7 +49,7 @@ class Shape(Stateful):
         self._below, self._shares = _between(np.log(levels / (1 - levels)))
         self._stretches = np.zeros((len(self._anchors), 2))
         """Their logarithms [anchor, lower and upper side]."""
-        self._by_hour = np.zeros((24, 2))
+        self._by_hour = np.zeros((24, len(self._anchors), 2))
 
     def learn(self, due: Entries, load: float, index: int) -> None:
         by_hour = self._by_hour[index * 24 // self._per_day % 24]
@@ -78,16 +78,16 @@ def _learn(
     due: Entries, load: float, levels: Doubles, anchors: Integers, per_day: int, stretches: Doubles, by_hour: Doubles
 ) -> None:
     for side in range(2):
-        outwards, together = 2 * side - 1, 0.0
+        outwards = 2 * side - 1
         for a, lead in enumerate(anchors):
             total, count = 0.0, 0
             for k in range(0 if np.isnan(due.blend[a]) else len(levels)):
                 if outwards * (levels[k] - 0.5) > 0.0:
                     total, count = total + outwards * slope(np.float32(load), due.bands[a, k], levels[k]), count + 1
             moved = stretches[a, side] + total / max(count, 1) * _DAILY_RATE / (per_day + _SLOWING * lead)
-            stretches[a, side], together = min(max(moved, -_WIDEST), _WIDEST), together + total / max(count, 1)
-        moved = _HOURLY_KEPT ** (24 / per_day) * by_hour[side] + _HOURLY_RATE * together / len(anchors) * 24 / per_day
-        by_hour[side] = min(max(moved, -_CHANCE), _WIDEST / 2)
+            stretches[a, side] = min(max(moved, -_WIDEST), _WIDEST)
+            change = _HOURLY_RATE * total / max(count, 1) - (1 - _HOURLY_KEPT) * by_hour[a, side]
+            by_hour[a, side] = min(max(by_hour[a, side] + change * 24 / per_day, -2 * _CHANCE), _WIDEST / 2)
 
 
 @entry
@@ -95,9 +95,10 @@ def _stretch(anchors: Integers, stretches: Doubles, by_hour: Doubles, index: int
     factors, of_hours = scratch(gaps.shape[1], np.float32), scratch(24, np.float32)
     for side in range(2):
         start = 0
-        for hour in range(24):
-            of_hours[hour] = np.exp(by_hour[hour, side] - _CHANCE) if by_hour[hour, side] > _CHANCE else 1.0
         for a, stop in enumerate(anchors):
+            for hour in range(24):
+                excess = max(by_hour[hour, max(a - 1, 0), side], by_hour[hour, a, side]) - _CHANCE
+                of_hours[hour] = 1.0 + max(excess, 0.0)
             near, far = np.exp(stretches[max(a - 1, 0), side]), np.exp(stretches[a, side])
             for t in range(start, stop):
                 of_lead = near + (far - near) * (t - start + 1) / (stop - start)

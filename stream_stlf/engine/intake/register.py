@@ -19,7 +19,8 @@ class Register:
     Totals that are more than an hour apart say nothing of the hours between them, which stay a gap.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, kept: int = _KEPT) -> None:
+        self._kept = kept
         self.totals: dict[int, Reading] = {}
         self.stamps: list[int] = []
 
@@ -28,7 +29,7 @@ class Register:
         if self.totals.get(total.stamp) == total:
             return []
         if total.stamp not in self.totals:
-            if len(self.totals) >= _KEPT:
+            if len(self.totals) >= self._kept:
                 self.stamps.remove(self.totals.pop(next(iter(self.totals))).stamp)
             bisect.insort(self.stamps, total.stamp)
         self.totals[total.stamp] = total

@@ -5,18 +5,20 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from stream_stlf.core.messages import MAX_STAMP, Effect, Reading, Weather, WeatherForecast
+from stream_stlf.core.messages import MAX_STAMP, Effect, OutsideForecast, Reading, Weather, WeatherForecast
 from stream_stlf.core.state import State, Stateful, expect, stored
 from stream_stlf.engine.clock import Grid
 from stream_stlf.engine.decisions.effects import Effects
 from stream_stlf.engine.decisions.schedule import Schedule
 from stream_stlf.engine.forecasting.members import MemberFactory
 from stream_stlf.engine.outcome import Outcome
+from stream_stlf.engine.outside.issues import Issues
 from stream_stlf.engine.pipeline import Listener, Pipeline
 from stream_stlf.engine.revision.backfill import Backfill
 from stream_stlf.engine.revision.checkpoint import Checkpoint
 from stream_stlf.engine.revision.replay import Loads, Replay, loads_of
 from stream_stlf.engine.scoring.disagreement import TIMES_WORSE, Day, mean_miss
+from stream_stlf.engine.scoring.errors import WEEKS
 from stream_stlf.engine.weather.sources import Sources
 from stream_stlf.settings.meter import INTERVALS, MeterSettings
 
@@ -29,13 +31,20 @@ class Timeline(Stateful):
     """Takes one load for each step, in any order. `pipeline` is None until the intake has found the meter's grid."""
 
     _fixed = stored(
-        weather_forecasts="weather", backfill="backfill", schedule="schedule", parted_at="_parted_at", effects="effects"
+        weather_forecasts="weather",
+        backfill="backfill",
+        schedule="schedule",
+        parted_at="_parted_at",
+        effects="effects",
+        outside="issues",
     )
 
     def __init__(self, meter: str, settings: MeterSettings, extra: Mapping[str, MemberFactory]) -> None:
         self._meter, self.weather = meter, Sources(settings)
-        self.effects = Effects(settings.effects)
-        self._build = functools.partial(Pipeline, meter, self.weather, self.effects, extra, settings=settings)
+        self.effects, self.issues = Effects(settings.effects), Issues()
+        self._build = functools.partial(
+            Pipeline, meter, self.weather, self.effects, self.issues, extra, settings=settings
+        )
         self.pipeline: Pipeline | None = None
         self.listener: Listener | None = None
         self.on_issue: Callable[[Timeline], None] | None = None
@@ -89,7 +98,7 @@ class Timeline(Stateful):
         self.checkpoint.advanced(pipeline, ahead, load, weather)
         if pipeline.reviewed:
             self._review(pipeline, *pipeline.reviewed)
-            self.effects.forget(pipeline.clock.stamp(self._oldest_step()))
+            self._forget_the_past()
         if self.former and step - self._parted_at > len(pipeline.series.window.load):
             self.former = None
         if self.schedule:
@@ -193,6 +202,13 @@ class Timeline(Stateful):
         pipeline.listener = self.listener
         return pipeline
 
+    def expect_outside(self, forecast: OutsideForecast) -> bool:
+        """Take somebody else's forecast. False if it was known."""
+        pipeline = self.pipeline if self.pipeline and self.pipeline.series.window.age else None
+        if (is_new := self.issues.add(forecast)) and pipeline:
+            pipeline.refresh()
+        return is_new
+
     def apply(self, effects: Sequence[Effect]) -> None:
         """Take on, replace or withdraw effects. Where they reach into the past, the window is repaired."""
         spans = [each for effect in effects for each in (effect, self.effects.known_as(effect)) if each and each.kind]
@@ -213,9 +229,15 @@ class Timeline(Stateful):
         for pipeline, touched, edges in changes:
             pipeline.reinterpret(touched, edges)
 
-    def _oldest_step(self) -> int:
-        pipelines = filter(None, (self.pipeline, self.former))
-        return min(each.series.step - len(each.series.window.load) - each.clock.horizon for each in pipelines)
+    def _forget_the_past(self) -> None:
+        assert self.pipeline
+        clock, series = self.pipeline.clock, (self.former or self.pipeline).series
+        oldest = min(series.step, self.pipeline.series.step) - len(series.window.load) - clock.horizon
+        self.effects.forget(clock.stamp(oldest))
+        if self.issues.of:
+            self.pipeline.ensemble.complete()
+            origin = (self.checkpoint.behind or self.pipeline).series.step
+            self.issues.forget(clock.stamp(origin), clock.stamp(origin - WEEKS * clock.horizon))
 
     def expect(self, forecast: WeatherForecast) -> None:
         """Take a forecast of the meter's weather or inputs."""

@@ -8,7 +8,6 @@ import numpy as np
 from stream_stlf.core.arrays import Doubles, Integers, Singles
 from stream_stlf.core.measures import MEASURES
 from stream_stlf.core.state import Stateful, carry, stored
-from stream_stlf.engine.forecasting.ensemble import Ensemble
 from stream_stlf.engine.forecasting.issued import Entries
 from stream_stlf.numeric.kernels import entry, inlined, kernel
 
@@ -27,39 +26,42 @@ class ErrorTable(NamedTuple):
     leads: tuple[int, ...]
     measures: tuple[str, ...]
     values: Singles
+    beside: Singles | None = None
+    """For each outside source, which come just before the blend: the blend's on the intervals that it forecast."""
 
 
 class RollingErrors(Stateful):
-    """The errors of an ensemble's members and blend, at `leads` steps of `interval` seconds.
+    """The errors of some members and their blend, at `leads` steps of `interval` seconds, which are these `rows`.
 
     Every reading is scored as it was received, flagged or not, so that cleaning cannot flatter a model.
     """
 
     _fixed = stored(sums="sums", peaks="peaks", day="day")
 
-    def __init__(self, ensemble: Ensemble, leads: tuple[int, ...], interval: int) -> None:
-        self._models, self._levels = (*ensemble.members.names, "blend"), ensemble.quantiles.levels
-        self._issued, self._rows = ensemble.issued, ensemble.issued.scored_rows
+    def __init__(
+        self, members: tuple[str, ...], levels: Doubles, rows: Integers, leads: tuple[int, ...], interval: int
+    ) -> None:
+        self._models, self._levels, self._rows = (*members, "blend"), levels, rows
         self._minutes = tuple(lead * interval // 60 for lead in leads)
         self.sums = np.zeros((len(self._models), len(leads), WEEKS, _SUMS), np.float32)
         self.peaks = np.full((len(self._models), len(leads), 2), np.nan, np.float32)
         """Today's highest load so far, and its forecast."""
         self.day = 0
 
-    def add(self, load: float, day: int) -> None:
+    def add(self, due: Entries, load: float, day: int) -> None:
         """Score the forecasts that are due."""
         if day > self.day:
             self._begin(day)
-        _add(self._issued.published, self._rows, self._levels, load, _week(self.day) % WEEKS, self.sums, self.peaks)
+        _add(due, self._rows, self._levels, load, _week(self.day) % WEEKS, self.sums, self.peaks)
 
     def table(self) -> ErrorTable:
         out = np.empty((*self.sums.shape[:2], _MEASURES), np.float32)
         _measure(self.sums, len(self._levels), out)
         return ErrorTable(self._models, self._minutes, MEASURES, out)
 
-    def latest(self) -> dict[int, tuple[float, float, float]]:
+    def latest(self, due: Entries) -> dict[int, tuple[float, float, float]]:
         """By lead in minutes, the blend and its outer quantiles as they were issued for the origin."""
-        _, blend, bands = self._issued.published
+        _, blend, bands = due
         rows = zip(self._minutes, self._rows.tolist(), strict=True)
         return {lead: (blend.item(row), bands.item(row, 0), bands.item(row, -1)) for lead, row in rows}
 

@@ -156,16 +156,16 @@ def _from_2(state: State) -> State:
     if "timeline" not in state:  # A site, whose observations are judged with its next message.
         return state | {"verdicts": {}}
     timeline, pace = state["timeline"], state["intake"]["pace"]
-    timeline |= _fresh("former parted_at effects")
+    timeline |= _fresh("former parted_at effects outside")
     for day in (timeline["schedule"] or {}).get("days", ()):
-        day.append(None)  # When it was frozen is not known.
+        day += None, {}  # When it was frozen is not known, and there were no outside sources.
     state["intake"] |= _fresh("behind_since")
     cadence = min(pace["cadence"] * (pace.pop("span") or 1), 3600)
     earlier = pace["cadence"] if cadence > pace["cadence"] else cadence
     pace |= {"cadence": cadence, "earlier": earlier, "since": pace.pop("span_since")} | _fresh("sparse sparse_for")
     for pipeline in filter(None, (timeline["pipeline"], (timeline["checkpoint"] or {}).get("behind"))):
         ensemble, pipeline["disagreement"] = pipeline["ensemble"], None
-        pipeline["series"]["bounds"] = pipeline["almanac"] = ensemble["issued"]["effects"] = None
+        pipeline["series"]["bounds"] = pipeline["almanac"] = pipeline["rivals"] = ensemble["issued"]["effects"] = None
         ensemble["shape"], ensemble["quantiles"]["biases"] = None, None
         ensemble["blend"] |= _fresh("own mixing")
         for driver in pipeline["outlook"]["drivers"].values():

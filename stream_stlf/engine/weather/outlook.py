@@ -96,6 +96,13 @@ class Outlook(Stateful):
             value = window.weather[name].item(position) * window.resolution(name)
             profile[slot] += (value - profile[slot]) / min(1 + window.age // window.per_day, PROFILE_DAYS)
 
+    def review_inputs(self, step: int) -> None:
+        """Once a day. An input that is only observed teaches the models an effect which they then have to guess."""
+        stamp = self._clock.stamp(step)
+        for name, driver in self._drivers.items() if self._window.age > 2 * self._window.per_day else ():
+            if driver.variable.stepwise and not len(self._sources.forecast_of(name, stamp)[1].stamps):
+                self._events.add("input_not_ahead")
+
     def state(self) -> State:
         return {"drivers": {name: driver.state() for name, driver in self._drivers.items()}}
 

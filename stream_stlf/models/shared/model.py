@@ -12,7 +12,7 @@ from stream_stlf.core.messages import WEATHER_VARIABLES
 from stream_stlf.core.state import State, carry, stored
 from stream_stlf.exceptions import SettingsError
 from stream_stlf.models.base import Model
-from stream_stlf.models.shared import detail, experts, inputs, recall
+from stream_stlf.models.shared import detail, experts, inputs, recall, timers
 from stream_stlf.models.shared.hours import FIRST_GIVEN, Hours, days_of
 from stream_stlf.models.shared.network import LEVELS, Weights, respond, weights_in
 from stream_stlf.models.shared.terms import variances_of
@@ -43,11 +43,13 @@ class Shared(Model):
     """
 
     history_days = recall.DAYS
-    _fixed = stored(pattern="_pattern", record="_record")
+    _fixed = stored(pattern="_pattern", record="_record", move="_move")
 
     def __init__(self, per_day: int, settings: MeterSettings) -> None:
         super().__init__(per_day, settings)
         self._per_hour, self._path = per_day // 24, settings.shared.weights
+        self._move = np.zeros(2, np.int64)
+        """See `timers.found_move`."""
         self._lay_out(())
         self.gaps: Singles | None = None
         """How far the quantiles at `LEVELS` are from the last forecast, which is their median: [level, interval]."""
@@ -67,9 +69,12 @@ class Shared(Model):
         self.learn_last(window, 1)
 
     def learn_last(self, window: Window, count: int) -> None:
-        if window.layout != self._layout:  # Other variables make other terms.
+        move = timers.found_move(window) if (window.now + 1) % self.per_day == 0 else None
+        if has_moved := move is not None and move[0] != self._move[0]:
+            self._move = np.array(move)
+        if has_moved or window.layout != self._layout:  # Other variables make other terms.
             self._lay_out(window.layout)
-            count = window.age
+            count = min(window.age, recall.DAYS * self.per_day) if has_moved else window.age
         first, last = (window.now + 1 - count) // self._per_hour, (window.now + 1) // self._per_hour - 1
         if first <= last:
             hours = self._hours(window)
@@ -94,6 +99,10 @@ class Shared(Model):
         detail.spread_out(hours, window.now, hourly, nearest, self._pattern, self._record, step, described.unit, out,
                           self.gaps)  # fmt: skip
         return True
+
+    def steady_for(self, window: Window) -> int:
+        """The intervals since the load moved by an hour, if it has. The other members do not know of that."""
+        return min(window.index - self._move.item(0), window.age) if self._move.item(1) else window.age
 
     def describe(self, window: Window, leads: Integers, hours: Hours | None = None) -> Described:
         """For these rising leads, which are counted in hours from the last whole one."""
@@ -128,6 +137,8 @@ class Shared(Model):
 
     def _hours(self, window: Window) -> Hours:
         (load, flags, weather, first, now, _), per_hour = window.past(), self._per_hour
+        if self._move.item(1) and window.index - self._move.item(0) < min(window.age, recall.DAYS * self.per_day):
+            load = timers.as_if_moved(window, *self._move.tolist())
         days = days_of(window.calendar, window.first_day, weather.shape[1] // self.per_day)
         span = -(-first // per_hour), 24 * window.first_day, (now + window.foreseen) // per_hour
         return tuple.__new__(Hours, (load, flags, weather, self._rows, self._units, days, per_hour, *span))

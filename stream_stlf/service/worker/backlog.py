@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 import msgspec
 from kafka.consumer.fetcher import ConsumerRecord
@@ -13,7 +13,7 @@ from stream_stlf.engine.meter import Outcome
 from stream_stlf.exceptions import MessageError
 from stream_stlf.service.store.directory import Order
 from stream_stlf.service.worker.counters import TOMBSTONE
-from stream_stlf.settings.service import WorkerSettings
+from stream_stlf.settings.service import StreamSettings
 from stream_stlf.settings.values import seconds, zone
 
 _MAX_ENTRIES, _MAX_BYTES = 2000, 4 * 2**20
@@ -54,10 +54,14 @@ class Pending(msgspec.Struct, gc=False):
 class Backlog:
     """A line of records. Their `order` never falls, so partitions that wait for each other's meters cannot deadlock."""
 
-    def __init__(self, partition: int, settings: WorkerSettings, inputs: tuple[str, ...]) -> None:
+    def __init__(
+        self, partition: int, settings: StreamSettings, inputs: tuple[str, ...], is_kept: Callable[[str], object] = bool
+    ) -> None:
+        """Nothing is done with the messages of a meter that is not kept."""
+        self._is_kept = is_kept
         self._partition, self._inputs, self._max_ahead = partition, inputs, seconds(settings.max_ahead)
         self._stamp_zone = zone(settings.clock) if settings.clock else None
-        self._capacity = max(_MAX_ENTRIES, settings.batch_size)
+        self._capacity = max(_MAX_ENTRIES, getattr(settings, "batch_size", 0))
         self.entries: deque[Pending] = deque()
         self.last: Order = (0, 0, partition)
         self.received_before: dict[str, int] = {}
@@ -89,6 +93,8 @@ class Backlog:
                     entry.order = self.last = max(self.last, (record.timestamp, stamp, self._partition))
                     if record.offset < self.received_before.get(message.meter, 0):
                         entry.outcome = Outcome.DUPLICATE.value
+                    elif not self._is_kept(message.meter):
+                        entry.outcome = Outcome.COUNTED.value
                     else:
                         entry.message = message
                         firsts.setdefault(message.meter, self.last)

@@ -33,4 +33,4 @@ class WorkerContext:
 
     def backlog(self, partition: int) -> Backlog:
         """An empty backlog for the partition."""
-        return Backlog(partition, self.settings, self.fleet.inputs)
+        return Backlog(partition, self.settings, self.fleet.inputs, lambda meter: self.fleet.by_pattern(meter).models)

@@ -1,0 +1,1 @@
+"""Others' forecasts: kept, scored and blended."""

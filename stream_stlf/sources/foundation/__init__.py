@@ -1,0 +1,1 @@
+"""A pretrained foundation model as an outside source."""

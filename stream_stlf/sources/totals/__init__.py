@@ -1,0 +1,1 @@
+"""Portfolios: the totals of changing sets of meters, as ordinary readings."""
