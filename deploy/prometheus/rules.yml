@@ -96,6 +96,46 @@ groups:
           summary: Kafka deleted messages before a worker had read them.
           action: The meters treat them as a gap. Raise the topic's retention, and send the readings again if you have them.
 
+      - alert: StlfSettingsRejected
+        expr: max by (job) (stlf_settings_rejected) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: An edited file cannot be used, so the last sound one is still in force.
+          action: The log names the file and its row. Mend it before anything restarts, since a start would fail on it.
+
+      - alert: StlfSettingsNeedRestart
+        expr: max by (job) (stlf_settings_need_restart) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A changed setting is not in force, because it needs a restart.
+          action: The log names it. Restart the processes one by one, or undo the change.
+
+      - alert: StlfSettingsDiffer
+        expr: max by (job) (stlf_settings_differ) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Workers of one group have different settings or lists.
+          action: Compare their flags, variables and files. Until they agree, a forecast depends on who has the meter.
+
+      - alert: StlfTwoGroups
+        expr: sum by (job) (stlf_yielded_meters) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: This group leaves its meters to another that publishes them.
+          action: Stop one of the groups, or give the newer one its own --namespace.
+
+      - alert: StlfMetersInDoubt
+        expr: sum by (job) (stlf_meters{status=~"doubt|sparse"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Some meters disagree with their feeds, or are read too seldom to be forecast.
+          action: The log and /api/v1/meters give each one's reason. Mend the feed, or declare the change as a known effect.
+
       - alert: StlfStateUnreadable
         expr: sum by (job) (stlf_meters{status="unreadable"}) > 0
         for: 5m

@@ -170,6 +170,56 @@ tests:
               summary: Kafka deleted messages before a worker had read them.
               action: The meters treat them as a gap. Raise the topic's retention, and send the readings again if you have them.
 
+  - name: edits, a second group and meters in doubt
+    interval: 1m
+    input_series:
+      - {series: 'stlf_settings_rejected{job="stlf"}', values: 0x9 1x10}
+      - {series: 'stlf_settings_need_restart{job="stlf"}', values: 0x9 1x10}
+      - {series: 'stlf_settings_differ{job="stlf"}', values: 0x9 1x10}
+      - {series: 'stlf_yielded_meters{job="stlf"}', values: 0x9 1x10}
+      - {series: 'stlf_meters{job="stlf", status="doubt"}', values: 0x9 1x10}
+    alert_rule_test:
+      - {alertname: StlfSettingsRejected, eval_time: 9m}
+      - alertname: StlfSettingsRejected
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: stlf}
+            exp_annotations:
+              summary: An edited file cannot be used, so the last sound one is still in force.
+              action: The log names the file and its row. Mend it before anything restarts, since a start would fail on it.
+      - {alertname: StlfSettingsNeedRestart, eval_time: 9m}
+      - alertname: StlfSettingsNeedRestart
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: stlf}
+            exp_annotations:
+              summary: A changed setting is not in force, because it needs a restart.
+              action: The log names it. Restart the processes one by one, or undo the change.
+      - {alertname: StlfSettingsDiffer, eval_time: 9m}
+      - alertname: StlfSettingsDiffer
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: stlf}
+            exp_annotations:
+              summary: Workers of one group have different settings or lists.
+              action: Compare their flags, variables and files. Until they agree, a forecast depends on who has the meter.
+      - {alertname: StlfTwoGroups, eval_time: 9m}
+      - alertname: StlfTwoGroups
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: stlf}
+            exp_annotations:
+              summary: This group leaves its meters to another that publishes them.
+              action: Stop one of the groups, or give the newer one its own --namespace.
+      - {alertname: StlfMetersInDoubt, eval_time: 9m}
+      - alertname: StlfMetersInDoubt
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: stlf}
+            exp_annotations:
+              summary: Some meters disagree with their feeds, or are read too seldom to be forecast.
+              action: The log and /api/v1/meters give each one's reason. Mend the feed, or declare the change as a known effect.
+
   - name: snapshots cannot be read
     interval: 1m
     input_series:
