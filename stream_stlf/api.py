@@ -33,14 +33,17 @@ from stream_stlf.files.writing import written
 from stream_stlf.models.base import Model
 from stream_stlf.models.registry import MODELS
 from stream_stlf.models.window import Window
-from stream_stlf.settings.analysis import BacktestSettings, ForecastSettings
+from stream_stlf.settings.analysis import BacktestSettings, ForecastSettings, PastSettings
 from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.group import Group, refuse_unknown
 from stream_stlf.settings.keywords import FileKeywords, Keywords, MeterKeywords
 from stream_stlf.settings.meter import FleetSettings
 from stream_stlf.settings.resolution import resolve
+from stream_stlf.settings.servers import KafkaSettings
+from stream_stlf.settings.service import DecodingSettings
 from stream_stlf.settings.values import HOUR, zone
 from stream_stlf.settings.weather import FetchSettings
+from stream_stlf.sources.past import known
 from stream_stlf.sources.totals.totals import Totals, with_portfolios
 from stream_stlf.sources.weather.completion import with_weather
 
@@ -126,7 +129,7 @@ class Forecaster:
         """Say what time it is: the messages that follow arrive then. That closes the gates of `gate="arrival"`."""
         self._now = parse_stamp(_spelled(time), zone(self._fleet.settings.timezone or "UTC"))
         self._flush_totals()
-        self._fleet.gates.close(self._now + 0.5, is_real=True)
+        self._fleet.gates.close(self._now, is_real=True)
         return self
 
     def learn_file(self, paths: Paths, **reading: Unpack[FileKeywords]) -> None:
@@ -139,10 +142,11 @@ class Forecaster:
     def forecast(self, meter: str, *, explain: bool = False) -> Forecast | None:
         """The meter's coming week, with its `parts` if `explain`. None until it has had two readings."""
         self._flush_totals()
-        if (known := self._meters.get(meter)) is None:
+        self._fleet.gates.close(self._now + 0.5, is_real=True)
+        if (found := self._meters.get(meter)) is None:
             return None
-        known.take_up(self._fleet.router.site_of(meter))
-        return Forecast.of(known, explain)
+        found.take_up(self._fleet.router.site_of(meter))
+        return Forecast.of(found, explain)
 
     def errors(self, meter: str) -> dict[str, dict[str, dict[str, float | None]]]:
         """Rolling errors by model, lead and measure."""
@@ -220,7 +224,7 @@ class Forecaster:
 
 
 def forecast(
-    paths: Paths,
+    paths: Paths = (),
     *,
     members: Mapping[str, MemberFactory] | None = None,
     explain: bool = False,
@@ -234,7 +238,7 @@ def forecast(
 
 
 def backtest(
-    paths: Paths,
+    paths: Paths = (),
     *,
     members: Mapping[str, MemberFactory] | None = None,
     score_from: str | date | None = None,
@@ -265,13 +269,15 @@ def _spelled(time: datetime | str) -> str:
 def _read(
     paths: Paths, settings: dict[str, Any], config: str | Path | None, ahead: bool
 ) -> tuple[Sequence[History], FleetSettings]:
-    _refuse_unknown(settings, *FLEET_GROUPS, FileSettings, FetchSettings)
+    _refuse_unknown(settings, *FLEET_GROUPS, FileSettings, FetchSettings, PastSettings, KafkaSettings, DecodingSettings)
     resolved = resolve(settings, config)
     with frames_as_files(resolved.values) as settings:
         fleet = read_fleet(settings, resolved.overrides)
-        histories = with_portfolios(read_histories(_listed(paths), FileSettings.among(settings), fleet=fleet), fleet)
+        is_only_topic = not (sources := _listed(paths)) and PastSettings.among(settings).from_topic
+        histories = [] if is_only_topic else read_histories(sources, FileSettings.among(settings), fleet=fleet)
     say = functools.partial(print, file=sys.stderr)
-    return with_weather(histories, fleet, FetchSettings.among(settings), say, ahead=ahead), fleet
+    histories = with_weather(with_portfolios(histories, fleet), fleet, FetchSettings.among(settings), say, ahead=ahead)
+    return known(histories, fleet, settings, say), fleet
 
 
 def _refuse_unknown(settings: Mapping[str, Any], *groups: type[Group]) -> None:

@@ -28,7 +28,7 @@ def test_every_public_name_and_method_has_a_docstring(name):
 @pytest.mark.parametrize(
     ("typed", "groups", "given_elsewhere"),
     [
-        (keywords.MeterKeywords, FLEET_GROUPS, {"spans"}),
+        (keywords.MeterKeywords, FLEET_GROUPS, {"spans", "effects"}),
         (keywords.FileKeywords, [FileSettings], {"inputs"}),
         (keywords.FetchKeywords, [FetchSettings], set()),
     ],

@@ -1,7 +1,6 @@
 """A backtest: the forecasts that a worker would have issued, beside the loads that followed."""
 
-import csv
-import io
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, TextIO
@@ -9,21 +8,23 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TextIO
 import numpy as np
 import orjson
 
+from stream_stlf.analysis.alarms import Record
 from stream_stlf.analysis.decisions import Decisions, Scheduled
 from stream_stlf.analysis.frames import frame_of
 from stream_stlf.analysis.running import Progress
+from stream_stlf.analysis.weather_clock import clock_warnings
 from stream_stlf.core.arrays import Array, Doubles, Integers, Mask, Singles
 from stream_stlf.core.history import History
 from stream_stlf.core.measures import COMPARED, MEASURES, OF_QUANTILES, point_measures, quantile_measures
-from stream_stlf.core.messages import format_stamp
+from stream_stlf.core.messages import Arrival, Reading, format_stamp
 from stream_stlf.engine.clock import Grid
 from stream_stlf.engine.decisions.explanation import explanation
-from stream_stlf.engine.decisions.limits import SIDES
+from stream_stlf.engine.decisions.limits import SIDES, is_beyond
 from stream_stlf.engine.forecasting.members import MemberFactory
 from stream_stlf.engine.offline import run_history
 from stream_stlf.engine.pipeline import Pipeline
 from stream_stlf.exceptions import SettingsError
-from stream_stlf.files import spreadsheet_text
+from stream_stlf.files import csv_line
 from stream_stlf.settings.analysis import BacktestSettings
 from stream_stlf.settings.meter import FleetSettings, MeterSettings
 from stream_stlf.settings.values import DAY, DAY_AHEAD, MINUTE, lead_label, quantile_column, seconds
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
 
 SCHEDULE = "schedule"
 _ALL = BacktestSettings()
+_BURST_PAUSE, _FIRST_BURST, _LATER_BURST = 5.0, 2 * DAY, 8 * DAY
+"""Seconds: the longest pause within readings that come at once, and the span beyond which they are history."""
 
 
 class Track(NamedTuple):
@@ -75,6 +78,10 @@ class Scored:
     explanation: dict[str, Any] | None = None
     sources: tuple[str, ...] = ()
     """Those of the `models` that are outside sources."""
+    limits: dict[str, float] = field(default_factory=dict)
+    """By the name of their probabilities."""
+    unit: str | None = None
+    warnings: tuple[str, ...] = ()
 
     def common(self, k: int) -> Mask:
         """The targets that every model forecast at the `k`-th lead, leaving out a member that never did.
@@ -101,23 +108,12 @@ class Scored:
                 np.flatnonzero(np.isfinite(self.scheduled.forecast)),
                 np.abs(np.array(self.leads) * MINUTE - DAY).argmin(),
             )
-            forecast, bands, minutes, outside = self.scheduled
+            (forecast, bands, minutes, outside, risks), day = self.scheduled, common[nearest]
             for source, theirs in outside.items():
                 both = rows[np.isfinite(theirs[rows])]
-                yield Track(
-                    source,
-                    DAY_AHEAD,
-                    both,
-                    common[nearest][both],
-                    minutes[both],
-                    theirs[both],
-                    None,
-                    {},
-                    forecast[both],
-                )
-            yield Track(
-                SCHEDULE, DAY_AHEAD, rows, common[nearest][rows], minutes[rows], forecast[rows], bands[rows], {}
-            )
+                yield Track(source, DAY_AHEAD, both, day[both], minutes[both], theirs[both], None, {}, forecast[both])
+            risks = {side: each[rows] for side, each in risks.items()}
+            yield Track(SCHEDULE, DAY_AHEAD, rows, day[rows], minutes[rows], forecast[rows], bands[rows], risks)
 
 
 @dataclass(frozen=True)
@@ -170,6 +166,23 @@ class Backtest:
             table.append({"model": model, "lead": lead_label(lead), "lead_minutes": lead or None} | defined)
         return table
 
+    def alarms(self) -> list[dict[str, Any]]:
+        """For each limit, lead and threshold of probability, the intervals that were hits, misses and false alarms."""
+        return [row for record in self._records() for row in record.alarms()]
+
+    def reliability(self) -> list[dict[str, Any]]:
+        """For each limit, lead and range of probability, how often the limit was really crossed."""
+        return [row for record in self._records() for row in record.reliability()]
+
+    def _records(self) -> list[Record]:
+        found: dict[tuple[str, bool, int], list[Doubles]] = {}
+        for issued in (each for each in self.meters if each.limits):
+            for track in issued.tracks():
+                for side, probabilities in track.probabilities.items():
+                    crossed = is_beyond(side, issued.actual[track.rows], issued.limits[side])
+                    found.setdefault((side, not track.lead, track.lead), []).append(np.array([probabilities, crossed]))
+        return [Record.of(side, lead, *np.hstack(each)) for (side, _, lead), each in sorted(found.items())]
+
     def errors_frame(self) -> "DataFrame":
         """`errors()` as a pandas frame."""
         return frame_of(self.errors())
@@ -190,9 +203,7 @@ class Backtest:
         for block in self._blocks():
             meters, models, stamps, *numbers = block.values()
             if len(stamps):
-                names = io.StringIO()
-                csv.writer(names).writerow([spreadsheet_text(meters[0]), spreadsheet_text(models[0])])
-                start = names.getvalue()[:-2] + ","
+                start = csv_line([meters[0], models[0]], end=",")
                 cells = zip(np.datetime_as_string(stamps, "s", "UTC").tolist(), *map(_cells, numbers), strict=True)
                 out.write("".join([f"{start}{','.join(row)}\n" for row in cells]))
 
@@ -222,10 +233,24 @@ def _cells(values: Array) -> list[str]:
 
 def check_scored(histories: Sequence[History], fleet: FleetSettings, scoring: BacktestSettings) -> None:
     """Refuse, before the work, a `score_from` that lies after every reading."""
+    if any(each.recorded for each in histories):
+        return
     ends = ((each.stamps.max(initial=0), fleet.of(each.meter).timezone or "UTC") for each in histories)
     if not any(end >= scoring.first_scored(timezone) for end, timezone in ends):
         last = format_stamp(max(int(each.stamps.max(initial=0)) for each in histories))
         raise SettingsError(f"score-from, {scoring.score_from}, is after the last reading, at {last}")
+
+
+def _came_live(recorded: Sequence[Arrival], stamps: Integers, interval: int) -> Mask:
+    """Which intervals were not history. That is the files', and readings that came at once and span many days."""
+    readings = [(time, message.stamp) for time, message, _ in recorded if isinstance(message, Reading)]
+    times, of_readings = np.array(readings).reshape(-1, 2).T
+    bursts = np.split(of_readings, np.flatnonzero(np.diff(times) > _BURST_PAUSE) + 1) if readings else []
+    longest = itertools.chain([_FIRST_BURST], itertools.repeat(_LATER_BURST))
+    live = np.sort(
+        np.hstack([[np.inf], *(each for each, most in zip(bursts, longest, strict=False) if np.ptp(each) <= most)])
+    )
+    return np.asarray(live[live.searchsorted(stamps)] < stamps + interval)
 
 
 def backtest_history(
@@ -265,7 +290,10 @@ def backtest_history(
         )
     columns = [np.array(column) for column in zip(*rows, strict=True)]
     told, first_told = np.unique(columns[0], return_index=True)
-    stamps, local_stamps, actual, *due = (each[first_told[told >= scoring.first_scored(timezone)]] for each in columns)
+    is_scored = told >= scoring.first_scored(timezone)
+    if history.recorded:
+        is_scored &= _came_live(history.recorded, told, pipeline.clock.interval)
+    stamps, local_stamps, actual, *due = (each[first_told[is_scored]] for each in columns)
     scheduled = (
         decisions.scheduled(stamps, pipeline.clock.interval, len(settings.quantiles)) if settings.schedule else None
     )
@@ -277,4 +305,6 @@ def backtest_history(
         tuple(sorted(settings.quantiles)), stamps, local_stamps, actual, np.dstack([members, *theirs, blend]), bands,
         meter.counts, scheduled, decisions.probabilities(stamps, table.leads),
         explanation(meter.id, pipeline) if explain else None, tuple(outside),
+        pipeline.limits.ratings if pipeline.limits else {}, settings.unit,
+        tuple(clock_warnings(pipeline.series.window)),
     )  # fmt: skip

@@ -17,6 +17,7 @@ class Scheduled(NamedTuple):
     bands: Singles  # [target, level]
     leads: Integers
     outside: dict[str, Singles]
+    probabilities: dict[str, Singles]
 
 
 class Decisions:
@@ -45,15 +46,16 @@ class Decisions:
     def scheduled(self, stamps: Integers, interval: int, levels: int) -> Scheduled:
         """The frozen forecasts of these targets, which are in time order."""
         forecast, bands = np.full(len(stamps), np.nan, np.float32), np.full((len(stamps), levels), np.nan, np.float32)
-        leads, outside = np.zeros(len(stamps), np.int64), dict[str, Singles]()
+        leads, outside, probabilities = np.zeros(len(stamps), np.int64), dict[str, Singles](), dict[str, Singles]()
         for frozen in self._frozen.values() if len(stamps) else ():
             rows = np.searchsorted(stamps, frozen.stamps).clip(max=len(stamps) - 1)
             read = (stamps[rows] == frozen.stamps) & (frozen.interval == interval)
             forecast[rows[read]], bands[rows[read]] = frozen.forecast[read], frozen.bands.T[read]
             leads[rows[read]] = (frozen.stamps[read] - frozen.origin) // MINUTE
-            for source, loads in frozen.outside.items():
-                outside.setdefault(source, np.full(len(stamps), np.nan, np.float32))[rows[read]] = loads[read]
-        return Scheduled(forecast, bands, leads, outside)
+            for columns, own in ((outside, frozen.outside), (probabilities, frozen.probabilities)):
+                for name, values in own.items():
+                    columns.setdefault(name, np.full(len(stamps), np.nan, np.float32))[rows[read]] = values[read]
+        return Scheduled(forecast, bands, leads, outside, probabilities)
 
     def probabilities(self, stamps: Integers, leads: tuple[int, ...]) -> dict[str, Singles]:
         """For each side that has a limit: [target, lead], NaN where none was issued. `leads` are in minutes."""

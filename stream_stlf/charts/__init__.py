@@ -7,9 +7,11 @@ from importlib import resources
 
 
 def script() -> str:
-    """Defines `uPlot`, `Dom`, `Format`, `Clock`, `Plot` and `plotParts`."""
+    """Defines `uPlot`, `Dom`, `Format`, `Clock`, `Words`, `Plot` and `plotParts`."""
     licence = f"/*\n{_read('uPlot.LICENSE.txt')}\n*/"
-    return "\n".join([licence, *map(_read, ("uPlot.iife.min.js", "dom.js", "format.js", "plot.js", "parts.js"))])
+    return "\n".join(
+        [licence, *map(_read, ("uPlot.iife.min.js", "dom.js", "format.js", "words.js", "plot.js", "parts.js"))]
+    )
 
 
 def style() -> str:

@@ -20,12 +20,16 @@ const Dom = (() => {
   const shown = (children) => children.flat(Infinity).filter((child) => child != null && child !== false);
   const byId = (id) => document.getElementById(id);
 
-  /** Replace the children, unless they are the same: that keeps the user's selection and scroll position. */
+  /** Replace the children, unless they are the same: that keeps the user's selection. The focus stays in place. */
   function fill(id, ...children) {
     const target = byId(id);
     const fresh = target.cloneNode(false);
     fresh.append(...shown(children));
-    if (!fresh.isEqualNode(target)) target.replaceChildren(...fresh.childNodes);
+    if (fresh.isEqualNode(target)) return;
+    const stops = () => [...target.querySelectorAll("a, button")];
+    const [focused, at] = [document.activeElement, stops().indexOf(document.activeElement)];
+    target.replaceChildren(...fresh.childNodes);
+    if (at >= 0) (stops().find(({ href }) => href && href === focused.href) ?? stops()[at])?.focus({ preventScroll: true });
   }
 
   /** Buttons of which one is pressed. `options` are pairs of a value and a label. */
@@ -64,7 +68,10 @@ const Dom = (() => {
     return `member-${models.filter((each) => each !== "blend" && each !== "naive").indexOf(model) % 8}`;
   }
 
-  const modelName = (model, models) => [swatch(modelColor(model, models)), model === "blend" ? el("b", model) : model];
+  const modelName = (model, models) => [
+    swatch(modelColor(model, models)),
+    el(model === "blend" ? "b" : "span", { title: Words.ofModel(model) }, model),
+  ];
 
   return { el, byId, fill, choice, tile, swatch, bar, table, modelColor, modelName };
 })();

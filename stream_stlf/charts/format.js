@@ -22,6 +22,13 @@ const Format = (() => {
 
   return {
     load,
+    /** That of the meter which is being shown. */
+    unit: null,
+    amount: (value, unit = Format.unit) => (value == null || !unit ? load(value) : `${load(value)}\u00a0${unit}`),
+    age(seconds) {
+      const [size, name] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([each]) => seconds >= 2 * each) ?? [1, "s"];
+      return `${Math.max(0, Math.floor(seconds / size))}\u00a0${name}`;
+    },
     count: defined(whole),
     tick: defined((value) => (Math.abs(value) >= 1e5 ? compact(value) : exact(value + 0))),
     fixed: defined((value, digits) => value.toFixed(digits)),
@@ -79,7 +86,7 @@ class Clock {
     return offset ? `UTC${offset < 0 ? "−" : "+"}${size}` : "UTC";
   }
 
-  /** `pattern` may hold the fields {weekday}, {day}, {month}, {year} and {time}. */
+  /** `pattern` may hold the fields {weekday}, {day}, {month}, {year}, {time} and {zone}. */
   format(stamp, pattern = "{weekday} {day} {month}, {time}") {
     const local = new Date((stamp + this.offset(stamp)) * 1000);
     const fields = {
@@ -88,6 +95,7 @@ class Clock {
       month: Clock.#MONTHS[local.getUTCMonth()],
       year: local.getUTCFullYear(),
       time: local.toISOString().slice(11, 16),
+      zone: pattern.includes("{zone}") && this.offsetName(stamp),
     };
     return pattern.replace(/{(\w+)}/g, (_, field) => fields[field]);
   }

@@ -23,6 +23,7 @@ class Plot {
     let column = 1;
     this.series = options.series.map((each) => ({ ...each, column: (column += each.kind === "band" ? 2 : 1) - 1 }));
     box.replaceChildren();
+    box.switchedOff ??= new Set();
     this.#chart = new uPlot(this.#configuration(), data, box);
     this.#chart.over.append(this.#tip);
     options.legend?.replaceChildren(...this.series.filter((each) => each.label).map((each) => this.#key(each)));
@@ -31,10 +32,14 @@ class Plot {
     box.plot = this;
   }
 
-  /** Draw in the element `id`, in place of the chart that it has. Its legend goes into the element `id`-legend. */
+  /** Draw in the element `id`, and its legend in `id`-legend. A chart of the same `subject` and series only
+   * gets the new data, and so keeps its tooltip and focus. Hidden series stay hidden in any case. */
   static into(id, options, data) {
-    Dom.byId(id).plot?.destroy();
-    return new Plot(Dom.byId(id), { legend: Dom.byId(`${id}-legend`), ...options }, data);
+    const box = Dom.byId(id);
+    const shape = JSON.stringify([options.subject, options.x?.clock?.name, Format.unit, options.series]);
+    if (options.subject && box.plot?.shape === shape) return box.plot.show([data[0][0], data[0].at(-1)], data);
+    box.plot?.destroy();
+    return Object.assign(new Plot(box, { legend: Dom.byId(`${id}-legend`), ...options }, data), { shape });
   }
 
   get data() {
@@ -54,6 +59,9 @@ class Plot {
       if (data) this.#chart.setData(data, false);
       this.#chart.setScale("x", { min, max });
     });
+    const { left, top } = this.#chart.cursor;
+    if (left >= 0) this.#chart.setCursor({ left, top });
+    return this;
   }
 
   destroy() {
@@ -85,7 +93,7 @@ class Plot {
       },
       scales: { x: { time: false, ...(xRange && { range: xRange }) }, y: { range: y.range ?? padded } },
       axes: this.#axes(),
-      series: [{}, ...this.series.flatMap((each) => this.#columns(each))],
+      series: [{}, ...this.series.flatMap((each) => [this.#columns(each)].flat().map((one) => ({ ...one, show: this.#shows(each) })))],
       bands: this.series
         .filter((each) => each.kind === "band")
         .map((each) => ({ series: [each.column, each.column - 1], fill: () => Plot.color(each.color) })),
@@ -130,7 +138,8 @@ class Plot {
       if (x.labels) bottom.grid = { show: false };
     }
     const size = (_, labels) => 14 + 7 * Math.max(3, ...(labels ?? []).map((label) => label.length));
-    return [bottom, { ...common, size, space: 38, values: numbers(y.format ?? Format.tick) }];
+    const unit = !y.format && Format.unit && { label: Format.unit, labelSize: 16, labelFont: common.font };
+    return [bottom, { ...common, ...unit, size, space: 38, values: numbers(y.format ?? Format.tick) }];
   }
 
   #columns({ kind, color, width = 1.75, markers }) {
@@ -166,14 +175,19 @@ class Plot {
     }
   }
 
+  #shows({ label }) {
+    return !this.#box.switchedOff.has(label);
+  }
+
   #key(series) {
     const toggle = ({ currentTarget }) => {
       const show = currentTarget.getAttribute("aria-pressed") !== "true";
       currentTarget.setAttribute("aria-pressed", show);
+      this.#box.switchedOff[show ? "delete" : "add"](series.label);
       this.#chart.setSeries(series.column, { show });
       if (series.kind === "band") this.#chart.setSeries(series.column - 1, { show });
     };
-    const attributes = { type: "button", "aria-pressed": true, onclick: toggle };
+    const attributes = { type: "button", "aria-pressed": this.#shows(series), onclick: toggle };
     return Dom.el("button", attributes, Dom.swatch(series.color, series.kind ?? "line"), series.label);
   }
 
@@ -186,7 +200,7 @@ class Plot {
     const moment = () =>
       `${x.clock.format(place, "{weekday} {day} {month} {year}, {time}")} ${x.clock.offsetName(place)}`;
     const title = x.title?.(place) ?? (x.clock ? moment() : x.labels?.[at]);
-    const rows = this.series.flatMap(({ label, color, kind, column, format = Format.load }) => {
+    const rows = this.series.flatMap(({ label, color, kind, column, format = (value) => Format.amount(value) }) => {
       const value = chart.data[column][at];
       if (value == null || !label || !chart.series[column].show) return [];
       const text = kind === "band" ? `${format(chart.data[column - 1][at])} to ${format(value)}` : format(value, at);

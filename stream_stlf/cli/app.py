@@ -52,8 +52,8 @@ def command(name: str, parent: typer.Typer = app) -> Callable[[Callable[..., Non
     """Register a command. A parameter annotated with a `Group`, or with `FleetSettings`, becomes that group's flags.
 
     A value comes from its flag, else `STLF_<NAME>`, else the config file, else the scenario, else the field's default.
-    Groups that share a field's name share its flag. A parameter annotated with `Config` gets all that was set. Other
-    parameters are ordinary typer arguments and options.
+    Groups that share a field's name share its flag. A parameter annotated with `Config` gets all that was set, and
+    one with a tuple of groups only adds their flags. Other parameters are ordinary typer arguments and options.
     """
 
     def register(function: Callable[..., None]) -> Callable[..., None]:
@@ -87,6 +87,8 @@ def command(name: str, parent: typer.Typer = app) -> Callable[[Callable[..., Non
 def _groups_of(annotation: Any) -> tuple[type[Group], ...]:
     if annotation is FleetSettings:
         return FLEET_GROUPS
+    if typing.get_origin(annotation) is tuple:
+        return typing.get_args(annotation)
     return (annotation,) if isinstance(annotation, type) and issubclass(annotation, Group) else ()
 
 

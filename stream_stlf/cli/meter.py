@@ -1,24 +1,28 @@
 """`stlf meter`: care of the state in Redis."""
 
 import sys
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from itertools import islice
+from fnmatch import fnmatchcase
+from itertools import chain, islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from stream_stlf.cli.app import app, command
-from stream_stlf.cli.offline import with_progress
-from stream_stlf.cli.reading import Files, completed, read
+from stream_stlf.cli.offline import check_writable, output, with_progress
+from stream_stlf.cli.reading import Files, completed, read, say
 from stream_stlf.exceptions import FileError, SettingsError, StlfError
+from stream_stlf.files import csv_line
 from stream_stlf.files.writing import written
-from stream_stlf.settings.analysis import OfflineSettings
+from stream_stlf.settings.analysis import ChoiceSettings, OfflineSettings
 from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.meter import FleetSettings
 from stream_stlf.settings.servers import RedisSettings, TopicSettings
 from stream_stlf.settings.service import GroupSettings
+from stream_stlf.settings.values import seconds
 from stream_stlf.settings.weather import FetchSettings
 
 if TYPE_CHECKING:
@@ -26,7 +30,9 @@ if TYPE_CHECKING:
     from stream_stlf.service.store.maintenance import MeterStore
     from stream_stlf.service.store.stored import StoredMeter
 
-meter_app = typer.Typer(help="List, export, import, warm or forget the meters in Redis.", no_args_is_help=True)
+meter_app = typer.Typer(
+    help="List, tabulate, export, import, warm or forget the meters in Redis.", no_args_is_help=True
+)
 app.add_typer(meter_app, name="meter")
 
 _Replace = Annotated[bool, typer.Option("--replace", help="Overwrite meters that Redis already has.")]
@@ -36,14 +42,34 @@ _INSTALLED_AT_ONCE = 64
 @command("list", meter_app)
 def list_meters(redis: RedisSettings, topic: TopicSettings, group: GroupSettings) -> None:
     """Write CSV of each meter and the partition that holds it."""
-    import csv
-
-    from stream_stlf.files import spreadsheet_text
-
     with _store(redis, topic, group) as store:
         homes = store.directory.homes()
-    rows = [(spreadsheet_text(meter), home) for meter, home in homes.items()]
-    csv.writer(sys.stdout, lineterminator="\n").writerows([("meter", "partition"), *rows])
+    with output(None) as stream:
+        stream.writelines(map(csv_line, [("meter", "partition"), *homes.items()]))
+
+
+@command("table", meter_app)
+def table(
+    what: Annotated[Literal["forecast", "schedule", "errors"], typer.Argument(metavar="forecast|schedule|errors")],
+    redis: RedisSettings,
+    choice: ChoiceSettings,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="CSV, .csv.gz or .parquet. [default: standard output]")
+    ] = None,
+) -> None:
+    """Write what is published for every meter as one table."""
+    from stream_stlf.service.store.connection import connected
+    from stream_stlf.service.store.reader import Reader
+    from stream_stlf.service.web.fleet_table import fleet_table, write_parquet
+
+    check_writable(out)
+    with connected(redis) as connection, fleet_table(Reader(connection), what, choice.match, say) as (names, rows):
+        if out and out.suffix == ".parquet":
+            with written(out) as file:
+                write_parquet(names, rows, file)
+        else:
+            with output(out) as stream:
+                stream.writelines(map(csv_line, chain([names], rows)))
 
 
 @command("export", meter_app)
@@ -115,17 +141,31 @@ def warm(
 
 @command("forget", meter_app)
 def forget(
-    meters: Annotated[list[str], typer.Argument(metavar="METER...", show_default=False)],
     redis: RedisSettings,
     topic: TopicSettings,
     group: GroupSettings,
+    meters: Annotated[list[str] | None, typer.Argument(metavar="[METER...]", help="Ids, never patterns.")] = None,
+    match: Annotated[str | None, typer.Option(metavar="PATTERN", help="The meters whose ids match.")] = None,
+    older_than: Annotated[
+        str | None, typer.Option(metavar="AGE", help="Those of them without a new reading for so long, like 90d.")
+    ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only list them.")] = False,
 ) -> None:
     """Delete meters' state, forecasts and errors. A later message starts a meter afresh."""
-    with _store(redis, topic, group) as store:
-        store.require(meters)
-        for meter in meters:
-            store.forget(meter)
-    print(f"forgot {_meters(len(set(meters)))}", file=sys.stderr)
+    if not (meters or match or older_than):
+        raise SettingsError("name the meters to forget, or give --match or --older-than")
+    before = time.time() - seconds(older_than) if older_than else None
+    with _store(redis, topic, group) as store, output(None) as stream:
+        store.require(meters or ())
+        chosen = [each for each in sorted(set(meters or store.directory.homes())) if fnmatchcase(each, match or "*")]
+        if before is not None:
+            chosen = store.unheard_since(chosen, before)
+        for meter in chosen:
+            if dry_run:
+                stream.write(csv_line([meter]))
+            else:
+                store.forget(meter)
+    say(f"{'would forget' if dry_run else 'forgot'} {_meters(len(chosen))}")
 
 
 @contextmanager

@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from stream_stlf.exceptions import SettingsError
+from stream_stlf.settings.analysis import PastSettings
+from stream_stlf.settings.config import Config
 from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.meter import FleetSettings
 from stream_stlf.settings.weather import FetchSettings
@@ -16,6 +19,14 @@ if TYPE_CHECKING:
 Files = Annotated[
     list[str],
     typer.Argument(metavar="FILE...", help="Load files, read as one history; - is standard input.", show_default=False),
+]
+
+
+FilesOrTopic = Annotated[
+    list[str] | None,
+    typer.Argument(
+        metavar="[FILE...]", help="Load files, read as one history; - is standard input.", show_default=False
+    ),
 ]
 
 
@@ -33,6 +44,19 @@ def completed(
 
     check_settings(fleet)  # before anything is fetched
     return with_weather(with_portfolios(histories, fleet), fleet, settings, say, ahead)
+
+
+def read_known(
+    files: Sequence[str] | None, fleet: FleetSettings, config: Config, ahead: bool = False
+) -> "list[History]":
+    """The completed files, and the topic if it is asked for."""
+    from stream_stlf.sources.past import known
+
+    values = config.values
+    if not (files or PastSettings.among(values).from_topic):
+        raise SettingsError("give FILE, or --from-topic")
+    histories = read(files, FileSettings.among(values), fleet) if files else []
+    return known(completed(histories, fleet, FetchSettings.among(values), ahead), fleet, values, say)
 
 
 def read(

@@ -124,7 +124,7 @@ def decode(
     """Read one message, or raise `MessageError`. `clock` is the zone of stamps that have none.
 
     >>> decode(b'{"meter": "a", "timestamp": "1970-01-01T02:00:00+01:00", "load": 4}')
-    Reading(meter='a', stamp=3600, load=4.0, weather={})
+    Reading(meter='a', stamp=3600, load=4.0, weather={}, share=None)
     """
     schema = _schema(inputs)
     body = parse_json(value, schema.decode)

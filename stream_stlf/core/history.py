@@ -1,9 +1,11 @@
 """Readings in bulk, as files hold them and simulators make them."""
 
 import heapq
+import itertools
+import math
 import operator
 from collections.abc import Generator, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,13 +32,30 @@ class History:
     weather_forecasts: tuple[tuple[int, WeatherForecast], ...] = ()
     site_weather: Sequence[SiteWeather] = ()
     others: Sequence[Arrival] = ()
-    """The meter's other messages, in time order: effects, outside forecasts, and whatever a topic has had."""
+    """The meter's other messages, in time order: effects and outside forecasts."""
     shares: NDArray[np.float64] | None = None
     """For a portfolio: how much of each load was really read."""
 
+    recorded: Sequence[Arrival] = ()
+    """After all that: what a topic has had for the meter and its site, in the order in which a worker met it."""
+    as_of: float = math.inf
+    """Nothing counts that was known only later."""
+
     def __len__(self) -> int:
         """The number of messages."""
-        return int(np.isfinite(self.load).sum()) + len(self.weather_forecasts) + len(self.others)
+        return int(np.isfinite(self.load).sum()) + len(self.weather_forecasts) + len(self.others) + len(self.recorded)
+
+    def known_by(self, time: float) -> "History":
+        """A reading is known when its interval has ended, and so is the weather beside it."""
+        if time == math.inf:
+            return self
+        kept = self.stamps + _spacing(self) <= time
+        return replace(
+            self, stamps=self.stamps[kept], load=self.load[kept], as_of=time,
+            weather={name: values[kept] for name, values in self.weather.items()},
+            site_weather=[each for each in self.site_weather if each.issued <= time],
+            shares=None if self.shares is None else self.shares[kept],
+        )  # fmt: skip
 
     def readings(self) -> Iterator[Reading]:
         for start in range(0, len(self.stamps), _ROWS_AT_ONCE):
@@ -57,12 +76,18 @@ def timeline(histories: Iterable[History], delay: float | None = None) -> Iterat
     for history in histories:
         streams.append(Arrival(*each) for each in history.weather_forecasts)
         streams += (each for each in history.others), _arriving(history, delay)
-    return iter(heapq.merge(*streams, key=_TIME))
+    merged = itertools.chain(heapq.merge(*streams, key=_TIME), *(each.recorded for each in histories))
+    as_of = min((each.as_of for each in histories), default=math.inf)
+    return merged if as_of == math.inf else (each for each in merged if each.time <= as_of)
 
 
 def _arriving(history: History, delay: float | None) -> Generator[Arrival, None, None]:
-    wait = 0.0 if delay is None or len(history.stamps) < 2 else delay + float(np.median(np.diff(history.stamps)))
+    wait = 0.0 if delay is None else delay + _spacing(history)
     return (Arrival(each.stamp + wait, each) for each in history.readings())
+
+
+def _spacing(history: History) -> float:
+    return float(np.median(np.diff(history.stamps))) if len(history.stamps) > 1 else 0.0
 
 
 def message_count(histories: Sequence[History]) -> int:

@@ -17,6 +17,8 @@ class Place(msgspec.Struct, frozen=True, array_like=True, gc=False):
     time: int = 0
     history_until: int = -1
     history_at: int = 0
+    heard: int = 0
+    """When the last new reading arrived."""
 
     @property
     def mark(self) -> int:
@@ -37,10 +39,10 @@ class Place(msgspec.Struct, frozen=True, array_like=True, gc=False):
             and _last_stamp(message) <= self.history_until
         )
 
-    def after(self, topic: str, partition: int, offset: int, time: int) -> "Place":
+    def after(self, topic: str, partition: int, offset: int, time: int, heard: int) -> "Place":
         """The place when the messages before `offset` have been had too."""
         offsets = (self.offsets if topic == self.topic else {}) | {partition: offset}
-        return Place(topic, offsets, max(self.time, time), self.history_until, self.history_at)
+        return Place(topic, offsets, max(self.time, time), self.history_until, self.history_at, heard or self.heard)
 
 
 def _last_stamp(message: Reading | WeatherForecast) -> int:

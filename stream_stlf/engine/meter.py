@@ -177,22 +177,31 @@ class Meter:
         """Those of `EVENTS` that are recent."""
         return ("sparse",) if self._intake.is_sparse else self.pipeline.warnings if self.pipeline else ()
 
+    def forecast_document(self) -> dict[str, Any] | None:
+        """Ready for `publishing.as_json`."""
+        pipeline = self._forecasting
+        return publishing.forecast_document(self.id, pipeline) | self._labels() if pipeline else None
+
     def forecast_json(self) -> bytes | None:
-        return publishing.forecast_json(self.id, pipeline, self._labels()) if (pipeline := self._forecasting) else None
+        return publishing.as_json(document) if (document := self.forecast_document()) else None
 
     def _labels(self) -> dict[str, Any]:
         """The fields that only some meters have."""
         fields = {"unit": self.settings.unit, "share": self._shares.get(self.origin or 0)}
         return {name: value for name, value in fields.items() if value is not None}
 
-    def summary(self) -> dict[str, Any]:
-        """Its row in the list of meters, ready for `orjson`."""
-        return publishing.summary(self.status, self.warnings, self.settings, self._forecasting) | self._labels()
+    def summary(self, forecast: dict[str, Any] | None) -> dict[str, Any]:
+        """Its row in the list of meters, given its `forecast_document`."""
+        return publishing.summary(self.status, self.warnings, self.settings, forecast or {}) | self._labels()
 
     def errors(self) -> ErrorTable | None:
         pipeline, schedule = self.pipeline, self.timeline.schedule
-        table = pipeline.rivals.joined(pipeline.errors.table()) if pipeline else None
-        return schedule.scored(table) if table and schedule else table
+        if pipeline is None:
+            return None
+        # One that has started again has kept its errors.
+        began = 0 if "started_again" in pipeline.events.counts else pipeline.grid.first_step
+        table = pipeline.rivals.joined(pipeline.errors.table(pipeline.clock.index(began) // pipeline.clock.per_day))
+        return schedule.scored(table) if schedule else table
 
     def errors_json(self) -> bytes | None:
         table = self.errors()
@@ -242,7 +251,7 @@ class Meter:
 
     def stand_for_history(self, time: int) -> None:
         """Count as having had every message that was sent by this Kafka `time`, and is not later than its readings."""
-        self.place = Place(history_until=self._intake.newest, history_at=time)
+        self.place = Place(history_until=self._intake.newest, history_at=time, heard=time)
 
     # Training, which runs elsewhere
 

@@ -1,5 +1,6 @@
 """Meters run offline, where training happens in line."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
@@ -45,13 +46,16 @@ class Fleet:
         """With a `site`, that serves every meter."""
         self.settings, self.extra = settings, extra or {}
         self.meters: dict[str, Meter] = {}
-        self.router = Router(lambda id: site or self.meter(id).settings.site_name)
+        self._site, self.router = site, Router(self._site_name)
         self.gates = Gates(self.meter, self.router)
 
     def meter(self, id: str) -> Meter:
         if id not in self.meters:
             self.meters[id] = Meter(id, self.settings.of(id), self.extra)
         return self.meters[id]
+
+    def _site_name(self, id: str) -> str | None:
+        return self._site or self.meter(id).settings.site_name
 
     def feed(self, stream: Iterable[Arrival]) -> Iterator[list[Outcome]]:
         """Feed the stream to its meters. Yields the outcomes of each run."""
@@ -80,6 +84,8 @@ def run_history(
     for outcomes in fleet.feed(timeline([history], delay or (0.0 if settings.gate == "arrival" else None))):
         if progress:
             progress(len(outcomes))
+    if history.as_of < math.inf:
+        fleet.gates.close(history.as_of + 0.5, bool(history.recorded))
     meter.take_up(fleet.router.site_of(meter.id))
     return meter
 

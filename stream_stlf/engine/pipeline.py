@@ -38,6 +38,8 @@ MIN_WINDOW_DAYS = 98
 """Kept so that a member that is added later has history to be built from; but not by `shared` alone, to be light."""
 
 _WARMING_DAYS, _JOINING_DAYS = 14, 42
+_WORSE_WHEN_NEW = 5.0
+"""Without `shared`, a meter's first week may be so many times worse, and starting again would not mend that."""
 _FLAT, _STUCK_FLAT, _EARLIER_DAYS = 0.02, 0.3, 4
 
 Listener = Callable[["Pipeline", int], None]
@@ -397,6 +399,8 @@ class Pipeline(Stateful):
             return
         miss = mean_miss(day.loads, self.ensemble.issued.shown(np.array(day.steps)))
         miss = max(miss if miss < math.inf else 0.0, self.ensemble.expected_miss())
+        if series.window.age < self.clock.horizon and not self._members.is_shaped:
+            miss /= _WORSE_WHEN_NEW
         self.reviewed = day, miss
         if cleaner.has_refused_a_day:
             self.disagreement.add(day, math.inf, is_rest=False)
@@ -407,7 +411,7 @@ class Pipeline(Stateful):
         else:
             began = self.disagreement.since if self.disagreement.evidence else day.steps.start
             before = series.newest_loads(step + 1 - began + _EARLIER_DAYS * per_day)[: _EARLIER_DAYS * per_day]
-            self.disagreement.add(day, miss, day.is_rest_after(before))
+            self.disagreement.add(day, miss, day.is_rest_after(before), is_cheap=self._members.is_shaped)
 
 
 def _effects_ahead(effects: Effects, almanac: Almanac, series: Series) -> Applied | None:

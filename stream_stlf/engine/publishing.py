@@ -26,6 +26,7 @@ _NUMPY = orjson.OPT_SERIALIZE_NUMPY
 _PLACE, _SKIP = 0, 1
 """Marks in a template, where a number is written or passed over. JSON never holds these bytes."""
 _COMMA, _POINT, _ZERO = b",.0"
+_SUMMARISED = ("origin", "interval_minutes", "risk", "week_risk", "crossing", "beyond")
 
 _stamp = functools.lru_cache(maxsize=4096)(format_stamp)
 _date = functools.lru_cache(maxsize=256)(lambda day: date_of(day).isoformat())
@@ -60,7 +61,7 @@ def _peaks(forecast: Singles, index: int, per_day: int, change: int, jump: int) 
     return rows[:count]
 
 
-def forecast_json(meter: str, pipeline: Pipeline, more: dict[str, Any]) -> bytes:
+def forecast_document(meter: str, pipeline: Pipeline) -> dict[str, Any]:
     clock, ensemble, (forecast, bands) = pipeline.clock, pipeline.ensemble, pipeline.published()
     leads = tuple(ensemble.blend.anchors.tolist())
     names, shares = ensemble.members.names, ensemble.blend.weights
@@ -82,19 +83,20 @@ def forecast_json(meter: str, pipeline: Pipeline, more: dict[str, Any]) -> bytes
     }
     if pipeline.limits:
         document |= pipeline.limits.published(peaks, pipeline.effects_ahead())
-    return orjson.dumps(document | more, option=_NUMPY)
+        document["beyond"] = pipeline.limits.beyond(pipeline.latest_load)
+    return document
+
+
+def as_json(document: dict[str, Any]) -> bytes:
+    return orjson.dumps(document, option=_NUMPY)
 
 
 def summary(
-    status: str, warnings: tuple[str, ...], settings: MeterSettings, pipeline: Pipeline | None
+    status: str, warnings: tuple[str, ...], settings: MeterSettings, forecast: dict[str, Any]
 ) -> dict[str, Any]:
-    fields: dict[str, Any] = {"status": status, "timezone": settings.timezone or "UTC", "warnings": _warnings(warnings)}
-    if pipeline:
-        clock = pipeline.clock
-        fields |= {"origin": _stamp(clock.stamp(pipeline.series.step)), "interval_minutes": clock.interval // 60}
-        if pipeline.limits:
-            fields["risk"] = pipeline.limits.risk(pipeline.effects_ahead())
-    return fields
+    """A meter's row in the list of meters."""
+    fields = {"status": status, "timezone": settings.timezone or "UTC", "warnings": _warnings(warnings)}
+    return fields | {name: value for name in _SUMMARISED if (value := forecast.get(name)) is not None}
 
 
 def errors_json(meter: str, origin: int, table: ErrorTable) -> bytes:
@@ -104,7 +106,8 @@ def errors_json(meter: str, origin: int, table: ErrorTable) -> bytes:
         for source, of_source in zip(table.models[-1 - len(table.beside) :], table.beside, strict=False):
             for found, values in zip(errors[source].values(), _listed(of_source), strict=True):
                 found |= {f"blend_{name}": values[table.measures.index(name)] for name in COMPARED}
-    return orjson.dumps({"meter": meter, "origin": _stamp(origin), "errors": errors})
+    first, last = map(_date, table.days)
+    return orjson.dumps({"meter": meter, "origin": _stamp(origin), "from": first, "until": last, "errors": errors})
 
 
 def history(meter: str, pipeline: Pipeline, shares: dict[int, float]) -> dict[str, Any]:

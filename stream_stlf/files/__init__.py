@@ -7,19 +7,19 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from stream_stlf.files.cells.formulas import spreadsheet_text
+from stream_stlf.files.cells.formulas import csv_cell, csv_line
 
 if TYPE_CHECKING:
     from stream_stlf.files.reader import read_histories
     from stream_stlf.files.tidy import write_tidy
 
-__all__ = ["read_histories", "spreadsheet_text", "write_tidy"]
+__all__ = ["csv_cell", "csv_line", "read_histories", "write_tidy"]
 
 _MODULES = {"read_histories": "reader", "write_tidy": "tidy"}
 
 
 def __getattr__(name: str) -> Any:
-    # Loaded on first use, so that importing `spreadsheet_text` does not import pyarrow.
+    # Loaded on first use, so that importing `csv_line` does not import pyarrow.
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from stream_stlf.core.history import History
 from stream_stlf.core.messages import WEATHER_VARIABLES
 from stream_stlf.files.cells.arrays import Floats, Texts, joined, text, to_arrow
-from stream_stlf.files.cells.formulas import spreadsheet_text
+from stream_stlf.files.cells.formulas import csv_cell, csv_line
 
 _ROWS_AT_ONCE = 65_536
 
@@ -24,9 +24,9 @@ def write_tidy(histories: Iterable[History], out: TextIO, variables: Sequence[st
         histories = list(histories)
         present = dict.fromkeys(name for history in histories for name in history.weather)
         variables = [name for name in WEATHER_VARIABLES | present if name in present]
-    out.write(",".join(["meter", "timestamp", "load", *map(_quoted, variables)]) + "\n")
+    out.write(csv_line(["meter", "timestamp", "load", *variables]))
     for history in histories:
-        meter = text(_quoted(spreadsheet_text(history.meter)))
+        meter = text(csv_cell(history.meter))
         absent = np.broadcast_to(np.nan, len(history.stamps))
         columns = [history.load, *(history.weather.get(name, absent) for name in variables)]
         for start in range(0, len(history.stamps), _ROWS_AT_ONCE):
@@ -39,10 +39,3 @@ def write_tidy(histories: Iterable[History], out: TextIO, variables: Sequence[st
 
 def _spelled(values: Floats) -> Texts:
     return pc.if_else(to_arrow(np.isnan(values)), text(""), to_arrow(values).cast(pa.string()))
-
-
-def _quoted(cell: str) -> str:
-    # Semicolons and tabs too: a spreadsheet in another locale splits there, and the rest could be a formula.
-    if not any(mark in cell for mark in ',;|"\t\r\n'):
-        return cell
-    return '"' + cell.replace('"', '""') + '"'

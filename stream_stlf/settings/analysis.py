@@ -1,5 +1,6 @@
 """What the commands on files are asked for, beyond the forecasts."""
 
+import math
 from datetime import date, datetime
 from typing import Annotated, Any
 
@@ -8,10 +9,41 @@ from stream_stlf.settings.group import Group, about
 from stream_stlf.settings.values import seconds, zone
 
 
+def stamp_of(setting: str, given: Any, timezone: str) -> float:
+    """`given` is text in ISO 8601, or a date or a time as TOML and Python have them."""
+    text = given.isoformat() if isinstance(given, date) else str(given)
+    try:
+        moment = datetime.fromisoformat(text.strip().upper())
+        return moment.replace(tzinfo=moment.tzinfo or zone(timezone)).timestamp()
+    except (ValueError, OverflowError):
+        raise SettingsError(f"{setting} must be a date or a time, like 2025-01-31, not {text!r}") from None
+
+
 class ForecastSettings(Group, frozen=True, kw_only=True):
     """The options of `stlf forecast`."""
 
-    explain: Annotated[bool, about("Add columns part_* that add up to the forecast.")] = False
+    explain: Annotated[bool, about("Add columns part_* that add up to the forecast, and the weather assumed.")] = False
+
+
+class ChoiceSettings(Group, frozen=True, kw_only=True):
+    """Which meters a command is about."""
+
+    match: Annotated[str, about("Only the meters whose ids match.", "PATTERN")] = "*"
+
+
+class PastSettings(ChoiceSettings, frozen=True, kw_only=True):
+    """What `stlf forecast` and `stlf backtest` are to know."""
+
+    from_topic: Annotated[bool, about("Read the topic, after any files. Each message is known from its arrival.")] = (
+        False
+    )
+    as_of: Annotated[Any, about("Use only what was known by this time, on each meter's clock.", "TIME")] = None
+
+    def __post_init__(self) -> None:
+        self.last_known("UTC")
+
+    def last_known(self, timezone: str) -> float:
+        return math.inf if self.as_of is None else stamp_of("as-of", self.as_of, timezone)
 
 
 class BacktestSettings(Group, frozen=True, kw_only=True):
@@ -20,7 +52,6 @@ class BacktestSettings(Group, frozen=True, kw_only=True):
     score_from: Annotated[
         Any, about("Score only from this day or time, on each meter's clock. Earlier readings are learned.", "DATE")
     ] = None
-    """Text in ISO 8601, or a date or a time as TOML and Python have them."""
     delay: Annotated[str | None, about("Each reading is known only so long after its interval ends.", "DURATION")] = (
         None
     )
@@ -35,14 +66,7 @@ class BacktestSettings(Group, frozen=True, kw_only=True):
         >>> BacktestSettings(score_from="1970-01-02").first_scored("+01:00")
         82800.0
         """
-        if self.score_from is None:
-            return -float("inf")
-        text = self.score_from.isoformat() if isinstance(self.score_from, date) else str(self.score_from)
-        try:
-            moment = datetime.fromisoformat(text.strip().upper())
-            return moment.replace(tzinfo=moment.tzinfo or zone(timezone)).timestamp()
-        except (ValueError, OverflowError):
-            raise SettingsError(f"score-from must be a date or a time, like 2025-01-31, not {text!r}") from None
+        return -math.inf if self.score_from is None else stamp_of("score-from", self.score_from, timezone)
 
 
 class OfflineSettings(Group, frozen=True, kw_only=True):

@@ -1,6 +1,7 @@
 """The keyword arguments of the Python interface, for editors and type checkers. Each is the flag of the same name."""
 
 from collections.abc import Mapping, Sequence
+from datetime import date
 from pathlib import Path
 from typing import Any, Literal, TypedDict
 
@@ -86,4 +87,10 @@ class FetchKeywords(TypedDict, total=False):
 
 
 class Keywords(MeterKeywords, FileKeywords, FetchKeywords, total=False):
-    """All three kinds."""
+    """All three kinds, and what is known. Kafka's other settings are taken too, or can come from `config`."""
+
+    match: str
+    as_of: str | date
+    from_topic: bool
+    kafka: str
+    topic: str

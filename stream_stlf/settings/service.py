@@ -66,10 +66,20 @@ class ConsumerSettings(GroupSettings, frozen=True, kw_only=True):
                 raise SettingsError(f"{name.replace('_', '-')} must be between 1s and 1d")
 
 
-class StreamSettings(ConsumerSettings, frozen=True, kw_only=True):
-    """What all readers of the topic of readings have in common."""
+_MaxAhead = Annotated[str, about("How far a reading's stamp may be past its Kafka record time.", "DURATION")]
 
-    max_ahead: Annotated[str, about("How far a reading's stamp may be past its Kafka record time.", "DURATION")] = "2h"
+
+class DecodingSettings(Group, frozen=True, kw_only=True):
+    """How a command outside any group reads the topic as a worker does. `clock` is the files' flag."""
+
+    clock: str | None = None
+    max_ahead: _MaxAhead = "2h"
+
+
+class StreamSettings(ConsumerSettings, frozen=True, kw_only=True):
+    """What all members of a group on the topic of readings have in common."""
+
+    max_ahead: _MaxAhead = "2h"
 
 
 class WorkerSettings(StreamSettings, frozen=True, kw_only=True):

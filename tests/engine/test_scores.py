@@ -35,7 +35,7 @@ def test_rolling_and_backtest_errors_equal_the_arithmetic(shift):
     errors = orjson.loads(run_history(source, MeterSettings(models=UNTRAINED)).errors_json())["errors"]
     result = issued(source)
     table = {(row["model"], row["lead_minutes"]): row for row in Backtest([result]).errors()}
-    for model, lead, rows, _, _, forecast, bands, _ in result.tracks():
+    for model, lead, rows, _, _, forecast, bands, *_ in result.tracks():
         all_forecast = np.isfinite(result.forecasts[rows, result.leads.index(lead)]).all(axis=1)
         actual, days = result.actual[rows], (result.stamps[rows] - START) // DAY
         # Day 58 lies in week 8, so weeks 4 to 8 count; its own peak is not final yet.

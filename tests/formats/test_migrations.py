@@ -55,6 +55,8 @@ def includes(document, released):
     """Documents may gain fields."""
     if isinstance(released, dict):
         return all(includes(document[key], value) for key, value in released.items())
+    if isinstance(released, list) and released and isinstance(released[0], dict):
+        return all(includes(*pair) for pair in zip(document, released, strict=True))
     return document == released
 
 

@@ -48,7 +48,7 @@ def test_the_demo_passes_real_load_through_kafka_retrains_and_prints_the_errors(
     assert result.returncode == 0, result.stderr
     assert re.search(r"2,880 of 2,880 messages through Kafka; retrained .*pnarima \(", result.stderr)
     errors = wapes(result.stdout)
-    assert {model for model, _ in errors} == {"naive", "burg", "arima", "pnarima", "regression", "blend"}
+    assert {model for model, _ in errors} == {"naive", "burg", "arima", "pnarima", "regression", "shared", "blend"}
     assert errors["blend", "1h"] < errors["naive", "1h"]
 
 

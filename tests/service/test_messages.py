@@ -118,8 +118,8 @@ def test_a_message_that_breaks_the_engine_costs_only_itself(rig, monkeypatch):
     expected, take = undisturbed(feed), Meter.take
     poison = [Record(0, b"feeder-001", encode(Reading("feeder-001", feed[at].time, 666.0))) for at in (4, 150)]
 
-    def breaking(meter, run, site):
-        outcomes = take(meter, run, site)
+    def breaking(meter, run, *more):
+        outcomes = take(meter, run, *more)
         assert all(message.load != 666 for message in run)
         return outcomes
 

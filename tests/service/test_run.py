@@ -14,6 +14,7 @@ import pytest
 from kafka import TopicPartition
 
 from stream_stlf.core.messages import format_stamp
+from stream_stlf.service.edits import Edits
 from stream_stlf.service.web.server import HttpServer
 from stream_stlf.service.worker.startup import prepared
 from stream_stlf.settings.meter import FleetSettings, MeterSettings
@@ -206,7 +207,7 @@ def test_a_backlog_is_learned_without_the_forecasts_and_snapshots_that_nobody_wo
 def test_a_worker_tells_its_http_server_when_it_has_work_in_hand(rig):
     kafka, redis = KafkaSettings(kafka=rig.kafka, topic=rig.topic), RedisSettings(redis=rig.redis_url)
     settings = WorkerSettings(group=rig.group, session_timeout=rig.session_timeout)
-    fleet, paced = FleetSettings(MeterSettings.parse({"models": CHEAP})), []
+    fleet, paced = Edits(FleetSettings(MeterSettings.parse({"models": CHEAP}))), []
     rig.send(grid_records(days=2))
     with HttpServer("127.0.0.1:0") as server, prepared(kafka, redis, settings, fleet, server, WebSettings()) as worker:
         worker.counters.latency.observe = lambda _: paced.append(server.pace.busy())

@@ -107,8 +107,8 @@ def test_a_meter_that_is_rolled_back_meets_each_version_again(rig, monkeypatch):
     rig.partitions, feed = 1, site_records(meters=1)
     expected, take = clean(feed), Meter.take
 
-    def breaking(meter, run, site):
-        outcomes = take(meter, run, site)
+    def breaking(meter, run, *more):
+        outcomes = take(meter, run, *more)
         assert all(message.load != 666 for message in run)
         return outcomes
 

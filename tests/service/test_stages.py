@@ -123,8 +123,8 @@ def test_advance_refuses_only_the_message_that_breaks_the_engine(monkeypatch):
     bench, feed, take = Bench(), readings(2), Meter.take
     expected = fed(feed, models="naive").forecast_json()
 
-    def breaking(meter, run, site):
-        outcomes = take(meter, run, site)
+    def breaking(meter, run, *more):
+        outcomes = take(meter, run, *more)
         assert all(each.load != 666 for each in run)
         return outcomes
 

@@ -125,7 +125,7 @@ def test_warming_takes_readings_that_are_hours_apart_as_a_worker_does(rig):
     header, *rows = stlf("simulate", "--meters", 1, "--days", 4, "--interval", "1h").stdout.splitlines(keepends=True)
     file.write_text("".join([header, *rows[::2]]))
     assert "warmed 1 meter" in stlf("meter", "warm", file, "--models", CHEAP, *rig.state_flags).stderr
-    assert meters["feeder-001"].forecast_json() is not None
+    assert meters["feeder-001"].status == "sparse"
     assert rig.differing(meters) == []
 
 

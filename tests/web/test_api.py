@@ -182,7 +182,7 @@ def test_a_damaged_meter_is_reported_and_hides_no_other(fleet):
     answer = get(fleet.url, path_of("own-damaged", "history"))
     assert (answer.status, answer.json["error"]) == (500, "unreadable_state")
     statuses = {row["meter"]: row["status"] for row in get(fleet.url, "/api/v1/meters?limit=99").json["meters"]}
-    assert (statuses["own-damaged"], statuses["paris"]) == (None, "ok")
+    assert (statuses["own-damaged"], statuses["paris"]) == ("warming", "ok")
 
 
 def test_an_open_api_on_loopback_answers_only_to_its_own_names(fleet):

@@ -17,6 +17,7 @@ MOST_CHARTED, MOST_LISTED = 24, 1000
 MOST_POINTS = 300_000
 """Intervals times leads, over all charted meters. It keeps the file to about ten megabytes."""
 
+_WORST_DAYS = 7
 _MONDAY = 4 * DAY  # The first Monday of 1970.
 _DAY_AHEAD = 24 * 60  # Leads are in minutes.
 
@@ -41,10 +42,10 @@ def figures(backtest: Backtest) -> dict[str, Any]:
         "models": sorted(dict.fromkeys(row["model"] for row in errors), key=lambda model: model == "blend"),
         "meter_count": len(backtest.meters),
         "errors": [[row for row in errors if row["lead_minutes"] == lead] for lead in leads],
-        "schedule": next((row for row in rows if not row["lead_minutes"]), None),
-        "comparison": [comparison(meters, lead) for lead in leads],
-        "times": [{model: by_time(meters, lead, model) for model in ("blend", "naive")} for lead in leads],
-        "calibration": [calibration(meters, lead) for lead in leads],
+        "schedules": [row for row in rows if not row["lead_minutes"]],
+        **_judged(meters, leads),
+        "unit": units.pop() if len(units := {each.unit for each in meters}) == 1 else None,
+        "warnings": [[each.meter, text] for each in meters for text in each.warnings][:MOST_CHARTED],
         "span": [min(int(each.local_stamps[0]) for each in meters), max(int(each.local_stamps[-1]) for each in meters)]
         if meters
         else None,
@@ -53,12 +54,40 @@ def figures(backtest: Backtest) -> dict[str, Any]:
                 "meter": meters[at].meter,
                 "typical": at == typical,
                 "timezone": meters[at].timezone,
+                "unit": meters[at].unit,
                 "measures": list(scores[at].values()),
+                "judged": _judged([meters[at]], leads) if at in charted else None,
                 "charts": _charts(meters[at], leads, points) if at in charted else None,
             }
             for at in listed
         ],
     }
+
+
+def _judged(meters: Sequence[Scored], leads: Sequence[int]) -> dict[str, Any]:
+    """What is shown both for the fleet and for each charted meter."""
+    return {
+        "comparison": [comparison(meters, lead) for lead in leads],
+        "times": [{model: by_time(meters, lead, model) for model in ("blend", "naive")} for lead in leads],
+        "calibration": [calibration(meters, lead) for lead in leads],
+        "alarms": Backtest(meters).alarms(),
+        "reliability": Backtest(meters).reliability(),
+    }
+
+
+def worst_days(issued: Scored, lead: int) -> list[dict[str, Any]]:
+    """The local days with the largest mean error of the blend, among those that are at least half scored."""
+    if lead not in issued.leads or not (rows := np.flatnonzero(issued.common(k := issued.leads.index(lead)))).size:
+        return []
+    actual, misses = issued.actual[rows], issued.forecasts[rows, k, -1] - issued.actual[rows]
+    _, firsts, day, counts = np.unique(issued.local_stamps[rows] // DAY, True, True, True)
+    error, size, bias = (np.bincount(day, each) for each in (np.abs(misses), np.abs(actual), misses))
+    order = [at for at in np.argsort(-error / counts).tolist() if 2 * counts[at] >= counts.max()][:_WORST_DAYS]
+    return [
+        {"stamp": int(issued.stamps[rows[firsts[at]]]), "mae": float(error[at] / counts[at])}
+        | {"wape": _ratio(100 * error[at], size[at]), "bias": _ratio(100 * bias[at], size[at])}
+        for at in order
+    ]
 
 
 def comparison(meters: Sequence[Scored], lead: int) -> dict[str, Any]:
@@ -116,6 +145,7 @@ def calibration(meters: Sequence[Scored], lead: int) -> dict[str, Any]:
     return {
         "levels": [{"level": level, "under": _ratio(*under[level])} for level in sorted(under)],
         "aim": _ratio(np.concatenate(aims).sum(), len(week)),
+        "coverage": _ratio(np.concatenate(inside).sum(), len(week)),
         "weeks": numbers * WEEK + _MONDAY,
         "inside": _ratio(np.bincount(week, np.concatenate(inside)), counts),
     }
@@ -149,6 +179,8 @@ def _charts(issued: Scored, leads: Sequence[int], points: int) -> dict[str, Any]
         if has_band
         else None,
         "explanation": issued.explanation,
+        "limits": issued.limits,
+        "worst_days": [worst_days(issued, lead) for lead in leads],
         "peaks": {
             "stamps": issued.stamps[peaks],
             "actual": _short(issued.actual[peaks]),

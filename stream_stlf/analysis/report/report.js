@@ -10,17 +10,7 @@
     [Infinity, "All"],
   ];
   const WEEKDAYS = "Mon Tue Wed Thu Fri Sat Sun".split(" ");
-  const MEASURES = {
-    count: ["Forecasts", Format.count],
-    wape: ["WAPE", Format.percent],
-    mape: ["MAPE", Format.percent],
-    peak_mape: ["At peaks", Format.percent],
-    max_ape: ["Largest", (value) => Format.percent(value, 1)],
-    mae: ["MAE", Format.load],
-    rmse: ["RMSE", Format.load],
-    r: ["R", (value) => Format.fixed(value, 4)],
-    bias: ["Bias", Format.percent],
-  };
+  const MEASURES = { count: { label: "Forecasts", format: Format.count }, ...Words.measures };
   const figures = JSON.parse(byId("figures").textContent);
   const { leads, models } = figures;
   const charted = figures.meters.filter((meter) => meter.charts);
@@ -30,13 +20,16 @@
   const local = Clock.of("UTC");
   const date = (clock, stamp) => clock.format(stamp, "{day} {month} {year}");
   const blendAt = (lead) => figures.errors[lead].find(({ model }) => model === "blend");
-  const compared = (lead, name) => figures.comparison[lead].models.find(({ model }) => model === name);
+  /** The figures of the chosen meter, or of them all. */
+  const judged = () => (view.isOwn ? view.meter.judged : figures);
+  const compared = (lead, name, of = judged()) => of.comparison[lead].models.find(({ model }) => model === name);
   const scored = leads.map((_, lead) => lead).filter((lead) => blendAt(lead).count);
   const view = {
     lead: scored.includes(figures.main_lead) ? figures.main_lead : scored[0],
     meter: charted.find((meter) => meter.typical),
     days: innerWidth < 760 ? 7 : 28,
     span: null,
+    isOwn: false,
   };
 
   function change(changes) {
@@ -47,11 +40,19 @@
       view.lead,
       (lead) => change({ lead }),
     );
-    for (const show of [tiles, meterCharts, ranking, byLead, byTime, calibration, measures, meters]) show();
+    const scopes = [[true, "This meter"], [false, "All meters"]];
+    Dom.choice("scope", scopes, view.isOwn, (isOwn) => change({ isOwn }));
+    const whose = view.isOwn ? ["for ", el("bdi", view.meter.meter)] : `over all ${Format.count(figures.meter_count)} meters`;
+    fill("models-title", "The models", many && [view.isOwn ? " " : ", ", whose]);
+    Format.unit = view.meter.unit;
+    for (const show of [meterCharts, worstDays]) show();
+    Format.unit = figures.unit;
+    for (const show of [tiles, ranking, byLead, byTime, calibration, alarms, measures, meters]) show();
+    Format.unit = view.meter.unit;
   }
 
   function tiles() {
-    const [blend, naive, { aim }] = [blendAt(view.lead), compared(view.lead, "naive"), figures.calibration[view.lead]];
+    const [blend, naive, { aim }] = [blendAt(view.lead), compared(view.lead, "naive", figures), figures.calibration[view.lead]];
     const skill = Format.skill(1 - 1 / naive?.relative);
     fill(
       "tiles",
@@ -60,7 +61,7 @@
         Format.percent(blend.wape),
         skill ?? `over ${Format.plural(blend.count, "forecast")}`,
       ),
-      tile("Mean absolute error", Format.load(blend.mae), `RMSE ${Format.load(blend.rmse)}, in the load’s unit`),
+      tile("Mean absolute error", Format.amount(blend.mae), `RMSE ${Format.amount(blend.rmse)}${Format.unit ? "" : ", in the load’s unit"}`),
       tile(
         "Error at the daily peaks",
         Format.percent(blend.peak_mape),
@@ -95,15 +96,17 @@
     const shaded = charts.band
       ? [{ label: `${Format.share(charts.band.share)} band`, color: "band", kind: "band" }]
       : [];
+    const limits = Object.values(charts.limits);
+    const dashed = limits.map((load) => ({ label: `Limit ${Format.amount(load)}`, color: "bad", kind: "dashed" }));
     const options = {
-      series: [...lines, ...shaded],
+      series: [...lines, ...shaded, ...dashed],
       x: { clock },
       zoomed: (span) => look(span ? { span, days: null } : { span, days: Infinity }),
     };
     const interval = charts.steps.slice(1).reduce((least, step) => Math.min(least, step), Infinity);
     let stamp = 0;
     const stamps = charts.steps.map((step) => (stamp += step));
-    Plot.into("series", options, withGaps([stamps, charts.actual, forecast, ...band], interval));
+    Plot.into("series", options, withGaps([stamps, charts.actual, forecast, ...band, ...limits.map((load) => stamps.map(() => load))], interval));
     look({});
 
     const { peaks } = charts;
@@ -158,6 +161,39 @@
     fill("series-note", `${date(clock, to - length)} to ${date(clock, to)}, in ${clock.name}. Drag to zoom.`, kept);
   }
 
+  function worstDays() {
+    const clock = Clock.of(view.meter.timezone);
+    const open = (stamp) => () => {
+      look({ span: [stamp - DAY, stamp + 2 * DAY], days: null });
+      byId("series").scrollIntoView({ behavior: "smooth", block: "center" });
+    };
+    const rows = view.meter.charts.worst_days[view.lead].map(({ stamp, mae, wape, bias }) => [
+      el("button", { type: "button", onclick: open(stamp) }, clock.format(stamp, "{weekday} {day} {month} {year}")),
+      Format.amount(mae),
+      Format.percent(wape, 1),
+      bias == null ? "–" : `${Format.percent(Math.abs(bias), 1)} too ${bias > 0 ? "high" : "low"}`,
+    ]);
+    fill("worst-days", table(["Day", "MAE", "WAPE", "In all"], rows));
+  }
+
+  /** At the chosen lead, and for the schedule. */
+  function alarms() {
+    const shown = (rows) => rows.filter(({ lead, lead_minutes: minutes }) => lead === leads[view.lead] || !minutes);
+    const name = ({ direction, lead, lead_minutes: minutes }) => `${direction}, ${minutes ? lead : "schedule"}`;
+    const counts = (row) => [row.hits, row.misses, row.false_alarms].map((count) => Format.count(count));
+    const record = shown(judged().alarms).map((row) => [name(row), Format.share(row.threshold), ...counts(row)]);
+    const truth = shown(judged().reliability).map((row) => [
+      name(row),
+      `${Format.share(row.from)} to ${Format.share(row.to)}`,
+      Format.count(row.count),
+      Format.share(row.probability, 1),
+      el("b", Format.share(row.observed, 1)),
+    ]);
+    byId("alarms-card").hidden = byId("reliability-card").hidden = !record.length;
+    fill("alarms", table(["Limit", "Alarm from", "Hits", "Misses", "False alarms"], record));
+    fill("reliability", table(["Limit", "Probability", "Intervals", "Said", "Crossed"], truth));
+  }
+
   function scatter(points) {
     const values = Float64Array.from(points.flat()).sort();
     const [least, most] = values.length ? uPlot.rangeNum(values[0], values.at(-1), 0.05, true) : [0, 1];
@@ -179,7 +215,7 @@
   }
 
   function ranking() {
-    const { count, models: ranked } = figures.comparison[view.lead];
+    const { count, models: ranked } = judged().comparison[view.lead];
     const worst = Math.max(...ranked.map(({ relative }) => relative ?? 0));
     const against = (relative) =>
       relative == null ? "–" : `${relative >= 1 ? "+" : ""}${Format.fixed(100 * (relative - 1), 1)}%`;
@@ -221,22 +257,22 @@
       ["by-weekday", "by_weekday", WEEKDAYS],
     ];
     for (const [id, field, labels, title] of charts) {
-      const data = shown.map(({ label }) => figures.times[view.lead][label][field]);
+      const data = shown.map(({ label }) => judged().times[view.lead][label][field]);
       Plot.into(id, { series: shown, x: { labels, title }, y: percentAxis }, [[...labels.keys()], ...data]);
     }
   }
 
   function calibration() {
-    const { levels, aim, weeks, inside } = figures.calibration[view.lead];
+    const { levels, aim, weeks, inside } = judged().calibration[view.lead];
     const cell = (lead, text) => (lead === view.lead ? el("b", text) : text);
     const row = (name, level, share) => [
       name,
       Format.share(level, 1),
       ...scored.map((lead) => cell(lead, Format.share(share(lead), 1))),
     ];
-    const under = (level) => (lead) => figures.calibration[lead].levels.find((each) => each.level === level)?.under;
+    const under = (level) => (lead) => judged().calibration[lead].levels.find((each) => each.level === level)?.under;
     const rows = levels.map(({ level }) => row(`≤ quantile ${level}`, level, under(level)));
-    if (aim) rows.push(row("Inside the band", aim, (lead) => blendAt(lead).coverage));
+    if (aim) rows.push(row("Inside the band", aim, (lead) => judged().calibration[lead].coverage));
     fill("calibration", table(["Loads", "Aim", ...scored.map((lead) => leads[lead])], rows));
 
     byId("coverage-card").hidden = !weeks.length;
@@ -252,8 +288,8 @@
     plot.show([weeks[0] - 3 * DAY, weeks.at(-1) + 3 * DAY]);
   }
 
-  const titles = Object.values(MEASURES).map(([title]) => title);
-  const cells = (found) => Object.entries(MEASURES).map(([name, [, format]]) => format(found[name]));
+  const titles = Object.values(MEASURES).map(({ label }) => label);
+  const cells = (found) => Object.entries(MEASURES).map(([name, { format }]) => format(found[name]));
 
   function measures() {
     const rows = figures.errors[view.lead].map((row) => [
@@ -261,20 +297,21 @@
       ...cells(row),
       Format.load(row.pinball),
     ]);
-    const { schedule } = figures;
-    const frozen = schedule ? [["day-ahead schedule", ...cells(schedule), Format.load(schedule.pinball)]] : [];
+    const named = ({ model }) => (model === "schedule" ? "day-ahead schedule" : `${model}, at the gate`);
+    const frozen = figures.schedules.map((row) => [named(row), ...cells(row), Format.load(row.pinball)]);
     fill("measures", table(["Model", ...titles, "Pinball"], [rows.pop(), ...rows, ...frozen]));
   }
 
   function meters() {
     byId("meters-card").hidden = !many;
     const open = (meter) => () => {
-      change({ meter });
+      change({ meter, isOwn: true });
       byId("meter-title").parentNode.scrollIntoView({ behavior: "smooth" });
     };
     const worst = Math.max(...figures.meters.map((meter) => meter.measures[view.lead].wape ?? 0));
     const rows = figures.meters.map((meter) => {
       const [name, found] = [el("bdi", meter.meter), meter.measures[view.lead]];
+      Format.unit = meter.unit;
       return [
         meter.charts ? el("button", { type: "button", onclick: open(meter) }, name) : name,
         Dom.bar(found.wape / worst, "forecast"),
@@ -296,9 +333,12 @@
   fill("facts", [Format.plural(figures.meter_count, "meter"), period, members].filter(Boolean).join(" · "));
   byId(scored.length ? "report" : "nothing").hidden = false;
   if (!scored.length) return;
-  fill("models-title", many ? `The models, over all ${Format.count(figures.meter_count)} meters` : "The models");
+  fill("model-words", Words.aboutModels(models));
+  fill("measure-words", Words.aboutMeasures(Object.keys(Words.measures)));
+  byId("warnings").hidden = !figures.warnings.length;
+  fill("warnings", figures.warnings.map(([meter, text]) => el("li", el("bdi", meter), `: ${text}.`)));
   byId("meter").append(...charted.map(({ meter }, value) => el("option", { value }, meter)));
-  byId("meter").hidden = !many;
-  byId("meter").onchange = ({ target }) => change({ meter: charted[target.value] });
+  byId("meter").hidden = byId("scope").hidden = !many;
+  byId("meter").onchange = ({ target }) => change({ meter: charted[target.value], isOwn: true });
   change({});
 })();

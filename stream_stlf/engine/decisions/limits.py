@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from stream_stlf.core.arrays import Array, Doubles, Integers, Shorts, Singles
-from stream_stlf.core.messages import MAX_LOAD
+from stream_stlf.core.messages import MAX_LOAD, format_stamp
 from stream_stlf.core.state import Stateful, stored
 from stream_stlf.engine.decisions.effects import Applied
 from stream_stlf.engine.forecasting.ensemble import Ensemble
@@ -19,6 +19,7 @@ from stream_stlf.settings.meter import MeterSettings
 SIDES = {"p_over": "limit", "p_under": "lower_limit"}
 """The name of each probability, and of the setting that it is about."""
 LIMIT_COLUMNS = (*SIDES, *(f"{side}_day" for side in SIDES))
+LIKELY = 0.5
 
 _DAYS = 91
 _BLUR = 0.2
@@ -72,7 +73,7 @@ class Limits(Stateful):
 
     def risk(self, effects: Applied | None) -> float:
         """The probability of crossing either limit within 24 hours."""
-        return self._risk(self._margins(np.arange(self._series.clock.per_day), effects))
+        return _risk(self._margins(np.arange(day := self._series.clock.per_day), effects), day)
 
     def published(self, peaks: list[dict[str, Any]], effects: Applied | None) -> dict[str, Any]:
         """The fields that a forecast gains. Its `peaks`, one for each local day, gain those of their days."""
@@ -85,11 +86,31 @@ class Limits(Stateful):
             of_days = _probability(np.maximum.reduceat(each, starts))
             for peak, length, probability in zip(peaks, lengths.tolist(), of_days, strict=True):
                 peak |= {"intervals": length, side: probability}
-        return fields | {"risk": self._risk(margins), "peaks": peaks}
+        risks = {"risk": _risk(margins, clock.per_day), "week_risk": _risk(margins, clock.horizon)}
+        crossings = filter(None, (self._crossing(side, each, starts) for side, each in margins.items()))
+        first = min(crossings, key=lambda each: each["timestamp"], default=None)
+        return fields | risks | {"crossing": first, "peaks": peaks}
 
-    def _risk(self, margins: Mapping[str, Singles]) -> float:
-        worst = np.max([each[: self._series.clock.per_day].max(axis=0) for each in margins.values()], axis=0)
-        return round(_probability(worst[None]).item(), _DECIMALS)
+    def beyond(self, load: float) -> dict[str, Any] | None:
+        """The limit that this load is beyond, if any."""
+        for side, rating in self.ratings.items():
+            if is_beyond(side, load, rating):
+                return {"direction": side.removeprefix("p_"), "limit": rating, "load": load}
+        return None
+
+    def _crossing(self, side: str, margins: Singles, days: Integers) -> dict[str, Any] | None:
+        """The first interval by which the limit has `LIKELY` been crossed, with the probability by that day's end."""
+        if _probability(margins.max(axis=0)[None]).item() < LIKELY:
+            return None
+        by_then = _probability(np.maximum.accumulate(margins))
+        at = int((by_then >= LIKELY).argmax())
+        day_end = next((start for start in days.tolist() if start > at), len(by_then)) - 1
+        return {
+            "timestamp": format_stamp(self._series.clock.stamp(self._series.step + 1 + at)),
+            "direction": side.removeprefix("p_"),
+            "limit": self.ratings[side],
+            "probability": round(by_then.item(day_end), _DECIMALS),
+        }
 
     def _spreads(self) -> Singles:
         """Never zero, as they would be for a load that is constant."""
@@ -124,6 +145,16 @@ class Limits(Stateful):
             distance[net >= series.ceiling if sign > 0 else net > series.ceiling] = sign * 2 * _LARGEST
             margins[side] = errors[slots] * np.float32(sign * _UNIT) - distance.astype(np.float32)[:, None]
         return margins
+
+
+def is_beyond(side: str, load: Any, rating: float) -> Any:
+    return load > rating if side == "p_over" else load < rating
+
+
+def _risk(margins: Mapping[str, Singles], leads: int) -> float:
+    """The probability of crossing either limit within so many leads."""
+    worst = np.max([each[:leads].max(axis=0) for each in margins.values()], axis=0)
+    return round(_probability(worst[None]).item(), _DECIMALS)
 
 
 def _net_limit(rating: float, sign: int, effects: Applied) -> Doubles:

@@ -14,6 +14,7 @@ from stream_stlf.core.calendar import LocalCalendar, date_of, local_calendar
 from stream_stlf.core.measures import point_measures, quantile_measures
 from stream_stlf.core.messages import format_stamp
 from stream_stlf.core.state import State, Stateful, expect
+from stream_stlf.engine.decisions.limits import SIDES
 from stream_stlf.engine.pipeline import Pipeline
 from stream_stlf.engine.scoring.errors import ErrorTable
 from stream_stlf.settings.meter import MeterSettings
@@ -40,6 +41,8 @@ class Frozen(NamedTuple):
     """None if it was made in hindsight."""
     outside: dict[str, Singles]
     """What each source had issued by the gate."""
+    probabilities: dict[str, Singles]
+    """Of crossing each limit."""
 
     @property
     def stamps(self) -> Integers:
@@ -208,6 +211,7 @@ class Schedule(Stateful):
             forecast=forecast[rows],
             bands=bands.take(rows, axis=1),
             actual=np.full(len(rows), np.nan, np.float32),
+            probabilities=pipeline.limits.at(rows + 1, pipeline.effects_ahead()) if pipeline.limits else {},
             frozen_at=int(self.now) if self.now and self.now < clock.stamp(origin + 2 + rows.item(-1)) else None,
         )
         self.fresh, self._measures = [*self.fresh[1 - _MOST_FRESH :], (day, self.days[day])], None
@@ -245,6 +249,7 @@ def day_document(day: int, frozen: Frozen) -> dict[str, Any]:
         "interval_minutes": frozen.interval // MINUTE,
         "forecast": frozen.forecast,
         "quantiles": dict(zip(map(np.format_float_positional, frozen.levels), frozen.bands, strict=True)),
+        **frozen.probabilities,
     }
 
 
@@ -262,4 +267,5 @@ def _frozen(document: dict[str, Any]) -> tuple[int, Frozen]:
         stamp("gate"), stamp("origin"), stamp("start"), document["interval_minutes"] * MINUTE, document["late"],
         document["status"], [*map(float, document["quantiles"])], forecast, bands.reshape(-1, len(forecast)),
         np.full(len(forecast), np.nan, np.float32), stamp("frozen_at") if document.get("frozen_at") else None, {},
+        {side: np.array(document[side], np.float32) for side in SIDES if side in document},
     )  # fmt: skip

@@ -19,10 +19,12 @@ _HEAD_START, _RECOVERY_DAYS = 1.5, 14.0
 _JOINT, _SQUARED, _DAYS, _OWN_MISS, _SHARED_MISS, _MIXING = range(6)
 """For the share: fading sums of d·e and d², where d is own − shared and e is load − shared, and of the days.
 Then the two sides' recent errors."""
-_RECENT_DAYS, _TOLERATED = 2.0, 1.1
-"""The memory of those. An own blend that is lately worse by more than this factor loses its share fast."""
-_FIRST_SHARE_DAYS, _HALF_SHARE_DAYS, _MATURE_SHARE, _EVIDENCE_DAYS = 7.0, 30.0, 0.7, 30.0
+_RECENT_DAYS, _RECENT_LEADS, _TOLERATED = 2.0, 3.0, 1.1
+"""Their memory, in days and leads. An own blend that is lately worse by more than this factor loses its share."""
+_FIRST_SHARE_DAYS, _HALF_SHARE_DAYS, _MATURE_SHARE, _EVIDENCE_DAYS = 7.0, 30.0, 0.7, 40.0
 """The curve begins at the first of these, and is halfway to its end so much later. Then the days that weigh as much."""
+_FAR_FAVOUR = 0.25
+"""A week ahead the evidence is a few spells of weather, and `shared` knows no season. So the share is raised."""
 
 
 class Blend(Stateful):
@@ -69,8 +71,10 @@ class Blend(Stateful):
     def rescale(self, gain: float) -> None:
         self._scales *= gain
 
-    def forget(self) -> None:
-        self._records[:] = self._mixing[:] = 0.0
+    def forget(self, share_too: bool = False) -> None:
+        self._records[:] = 0.0
+        if share_too:
+            self._mixing[:] = 0.0
 
     def inherit(self, old: "Blend", members: Labels) -> None:
         self._scales = old._scales
@@ -104,7 +108,7 @@ def _learn(
                     records[a, m, k] = keep * records[a, m, k] + value
         if shared >= 0 and scales[a] > 1e-30 and not np.isnan(due.members[a, shared]):
             _learn_share((blend - due.members[a, shared]) / scales[a], (load - due.members[a, shared]) / scales[a],
-                         keep, per_day, mixing[a])  # fmt: skip
+                         keep, per_day, lead, mixing[a])  # fmt: skip
 
 
 @inlined
@@ -118,24 +122,31 @@ def _weighted(values: Singles, weights: Singles) -> float:
 
 
 @inlined
-def _learn_share(difference: float, miss: float, keep: float, per_day: int, sums: Doubles) -> None:
+def _learn_share(difference: float, miss: float, keep: float, per_day: int, lead: int, sums: Doubles) -> None:
     """Least squares, in which a case weighs the less the larger its error, comes near to the least absolute error."""
-    weight = 1.0 / max(abs(miss - difference / 2), 0.5, abs(difference) / 4) / max(1.0, abs(difference) / 8)
+    error = miss - _best_share(sums, 0.5) * difference
+    weight = 1.0 / max(abs(error), 1.0, abs(difference) / 4) / max(1.0, abs(difference) / 8)
     for k, value in enumerate((weight * difference * miss, weight * difference * difference, 1.0 / per_day)):
         sums[k] = keep * sums[k] + value
-    for k, error in ((_OWN_MISS, miss - difference), (_SHARED_MISS, miss)):
-        sums[k] += (min(abs(error), 20.0) - sums[k]) / (_RECENT_DAYS * per_day)
+    for k, each in ((_OWN_MISS, miss - difference), (_SHARED_MISS, miss)):
+        sums[k] += (min(abs(each), 20.0) - sums[k]) / (_RECENT_DAYS * per_day + _RECENT_LEADS * lead)
 
 
 @inlined
-def _share(days: float, sums: Doubles) -> float:
+def _best_share(sums: Doubles, otherwise: float) -> float:
+    share: float = min(max(sums[_JOINT] / sums[_SQUARED], 0.0), 1.0) if sums[_SQUARED] > 0.0 else otherwise
+    return share
+
+
+@inlined
+def _share(days: float, is_far: bool, sums: Doubles) -> float:
     """That of the meter's own blend, at this age."""
     grown = max(days - _FIRST_SHARE_DAYS, 0.0)
     expected = _MATURE_SHARE * grown / (grown + _HALF_SHARE_DAYS)
-    found = min(max(sums[_JOINT] / sums[_SQUARED], 0.0), 1.0) if sums[_SQUARED] > 0.0 else expected
-    evidence: float = sums[_DAYS] / (sums[_DAYS] + _EVIDENCE_DAYS)
+    evidence: float = sums[_DAYS] ** 2 / (sums[_DAYS] ** 2 + _EVIDENCE_DAYS**2)
     lately: float = min(_TOLERATED * sums[_SHARED_MISS] / sums[_OWN_MISS], 1.0) if sums[_OWN_MISS] > 0.0 else 1.0
-    return (expected + evidence * (found - expected)) * lately**4
+    share = expected + evidence * (_best_share(sums, expected) - expected)
+    return min(share * (1.0 + is_far * _FAR_FAVOUR * evidence), 1.0) * lately**4
 
 
 @inlined
@@ -171,7 +182,7 @@ def _combine(
     for a in range(len(anchors)):
         copy_into(weights[a], own[a])
         if shared >= 0 and not np.isnan(members[shared, 0]):
-            share = trust * _share(days, mixing[a]) if dot(own[a], own[a]) else 0.0
+            share = trust * _share(days, a == len(anchors) - 1, mixing[a]) if dot(own[a], own[a]) else 0.0
             for m in range(len(members)):
                 weights[a, m] = 1.0 - share if m == shared else share * own[a, m]
     out[:] = 0.0

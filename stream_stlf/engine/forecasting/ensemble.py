@@ -155,7 +155,7 @@ class Ensemble(Stateful):
         """Forget all that was learned, and learn the window afresh."""
         self.members.rebuild(self._series.window, self.members.names)
         self.quantiles.begin(typical_load)
-        self.blend.forget()
+        self.blend.forget(share_too=True)
 
     def inherit(self, old: "Ensemble") -> Labels:
         """Take over all that other settings leave valid. Returns the labels by which members kept their past."""

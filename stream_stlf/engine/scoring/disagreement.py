@@ -15,6 +15,8 @@ _MOST_A_DAY, _MOST_AT_REST, _ENOUGH = 1.6, 0.65, 3.0
 """The evidence that one day can give, and what it takes to believe the feed."""
 _NOISE = 0.01
 """No load is taken to be more regular than this share of its size."""
+_ORDINARY_STEP = 5.0
+"""In mean distances of a day's loads from their median."""
 _LONGEST_DAYS, _FADING = 7, 0.97
 
 
@@ -27,11 +29,16 @@ class Day(NamedTuple):
 
     @classmethod
     def of(cls, last: int, two_days: Doubles) -> "Day | None":
-        """The feed's own forecast is the day before, or the day's median if that is better. NaN is a gap."""
+        """The feed's own forecast is the day before, or the day's median if that is better. NaN is a gap.
+
+        The median is hindsight, so an ordinary step in level since the day before is added to its miss.
+        """
         before, loads = two_days.reshape(2, -1)
         if 3 * len(read := loads[np.isfinite(loads)]) < len(loads):
             return None
-        missed = min(float(np.abs(read - np.median(read)).mean()), mean_miss(loads, before))
+        flat, like_before = float(np.abs(read - np.median(read)).mean()), mean_miss(loads, before)
+        step = abs(float(np.nanmean(loads - before))) if like_before < math.inf else 0.0
+        missed = min(flat + step * (step < _ORDINARY_STEP * flat), like_before)
         return cls(range(last + 1 - len(loads), last + 1), loads, max(missed, _NOISE * float(np.abs(read).mean())))
 
     def is_flat(self, share: float) -> bool:
@@ -75,13 +82,14 @@ class Disagreement(Stateful):
     def has_lasted(self) -> bool:
         return self.evidence >= _ENOUGH + self._is_rest * self._rests
 
-    def add(self, day: Day, miss: float, is_rest: bool) -> None:
-        """Take the engine's miss on that day."""
-        self._is_rest, self._rests = is_rest and miss < _NO_REST * day.missed, _FADING * self._rests
+    def add(self, day: Day, miss: float, is_rest: bool, is_cheap: bool = True) -> None:
+        """Take the engine's miss on that day. Unless starting again `is_cheap`, a load at rest is no reason for it."""
+        size = max(day.missed, float(np.nanmean(np.abs(day.loads))) / 10)
+        self._is_rest, self._rests = is_rest and miss < _NO_REST * size, _FADING * self._rests
         times, most = (_TIMES_WORSE_AT_REST, _MOST_AT_REST) if self._is_rest else (TIMES_WORSE, _MOST_A_DAY)
         ratio, oldest = max(miss, 1e-30) / max(day.missed, 1e-30), day.steps.stop - _LONGEST_DAYS * len(day.steps)
         self.since = max(self.since if self.evidence else day.steps.start, oldest)
-        if ratio < TIMES_WORSE / 2:
+        if ratio < TIMES_WORSE / 2 or (self._is_rest and not is_cheap):
             self.dismiss()
         else:
             self.evidence = max(self.evidence + min(math.log(ratio / times), most), 0.0)

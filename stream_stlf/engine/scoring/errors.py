@@ -26,6 +26,8 @@ class ErrorTable(NamedTuple):
     leads: tuple[int, ...]
     measures: tuple[str, ...]
     values: Singles
+    days: tuple[int, int]
+    """The first and the last local day that they cover."""
     beside: Singles | None = None
     """For each outside source, which come just before the blend: the blend's on the intervals that it forecast."""
 
@@ -54,10 +56,12 @@ class RollingErrors(Stateful):
             self._begin(day)
         _add(due, self._rows, self._levels, load, _week(self.day) % WEEKS, self.sums, self.peaks)
 
-    def table(self) -> ErrorTable:
+    def table(self, first_day: int = 0) -> ErrorTable:
+        """`first_day` is the meter's."""
         out = np.empty((*self.sums.shape[:2], _MEASURES), np.float32)
         _measure(self.sums, len(self._levels), out)
-        return ErrorTable(self._models, self._minutes, MEASURES, out)
+        monday = 7 * (_week(self.day) + 1 - WEEKS) - 3
+        return ErrorTable(self._models, self._minutes, MEASURES, out, (max(monday, first_day), self.day))
 
     def latest(self, due: Entries) -> dict[int, tuple[float, float, float]]:
         """By lead in minutes, the blend and its outer quantiles as they were issued for the origin."""

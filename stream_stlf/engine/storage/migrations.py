@@ -158,7 +158,7 @@ def _from_2(state: State) -> State:
     timeline, pace = state["timeline"], state["intake"]["pace"]
     timeline |= _fresh("former parted_at effects outside")
     for day in (timeline["schedule"] or {}).get("days", ()):
-        day += None, {}  # When it was frozen is not known, and there were no outside sources.
+        day += None, {}, {}  # When it was frozen is not known. It had no outside sources and no probabilities.
     state["intake"] |= _fresh("behind_since")
     cadence = min(pace["cadence"] * (pace.pop("span") or 1), 3600)
     earlier = pace["cadence"] if cadence > pace["cadence"] else cadence

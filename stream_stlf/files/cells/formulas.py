@@ -1,8 +1,29 @@
 """Escaping users' text in a CSV file, so that a spreadsheet does not run it as a formula."""
 
 import re
+from collections.abc import Iterable
 
 _FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
+_SEPARATORS = re.compile(r'[,;|"\t\r\n]')
+"""Not only commas: a spreadsheet in another locale splits at the others, and the rest could be a formula."""
+
+
+def csv_cell(text: str) -> str:
+    """Users' text as one cell, which stays text.
+
+    >>> print(csv_cell("=1+1"), csv_cell("b;=1+1"))
+    '=1+1 "b;=1+1"
+    """
+    text = spreadsheet_text(text)
+    return '"' + text.replace('"', '""') + '"' if _SEPARATORS.search(text) else text
+
+
+def csv_line(cells: Iterable[object], end: str = "\n") -> str:
+    """None is an empty cell."""
+    return (
+        ",".join(["" if each is None else csv_cell(each) if isinstance(each, str) else str(each) for each in cells])
+        + end
+    )
 
 
 def spreadsheet_text(text: str) -> str:

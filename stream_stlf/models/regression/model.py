@@ -112,10 +112,6 @@ class Regression(Model):
             baseline.loosen(self.slots, self._design, excess)
         return bool(excess)
 
-    def coefficients(self) -> dict[str, Singles]:
-        """β: by the name of each term of the baseline, its coefficient at each time of day."""
-        return dict(zip(self._design.names, self.slots.coefficients, strict=True))
-
     def state(self) -> State:
         """With the names of the terms, so that it still fits when the table, or the meter's weather, has changed."""
         arrays = {name: array for name, (array, _) in self._by_term().items()}

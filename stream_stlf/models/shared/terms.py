@@ -36,7 +36,7 @@ _ANGLES = 2 * np.pi * np.arange(24) / 24
 WAVES = np.column_stack([wave(k * _ANGLES) for k in range(1, 12) for wave in (np.sin, np.cos)])
 """[hour of the day, sine and cosine of each daily harmonic]"""
 _MORNING, _EVENING = np.exp(-np.arange(24) / 5), np.exp((np.arange(24) - 23) / 6)
-_FULL_SUN, _TURBINE_SPEEDS, _TURBINE_RAMP = 500.0, (5.0, 8.0, 11.0), 2.2
+_FULL_SUN, TURBINE_SPEEDS, _TURBINE_RAMP = 500.0, (5.0, 8.0, 11.0), 2.2
 """W/m²; and in m/s, the speeds at which three power curves are at half their output, and how wide their rise is."""
 
 
@@ -135,7 +135,7 @@ def weather_terms(hours: Hours, hour: int, slow: float, x: Doubles) -> None:
         speed, around = variable_at(hours, WIND, hour), 0.0
         for shift in range(-2, 3):
             around += variable_at(hours, WIND, hour + shift) / 5
-        for k, middle in enumerate(_TURBINE_SPEEDS):
+        for k, middle in enumerate(TURBINE_SPEEDS):
             x[at + k], x[at + 3 + k] = power_curve(speed, middle), power_curve(around, middle)
         at += 6
     for given in range(FIRST_GIVEN, len(hours.rows)):

@@ -82,6 +82,7 @@ class GroupConsumer:
         self._longest_rebalance = 30 + 3 * session_timeout
         self._measured_at = self._committed_at = self._settled_at = 0.0
         self._committed: dict[int, int] = {}
+        self._furthest: dict[int, tuple[str, int]] = {}
         self.topic = Topic("", 0)
         self.assignments: dict[int, Assignment] = {}
         self.resets: Counter[str] = Counter()
@@ -145,6 +146,21 @@ class GroupConsumer:
         )
         return offset
 
+    def furthest(self, number: int) -> int:
+        """The offset that the group has ever reached in this topic, as far as Kafka can tell now.
+
+        A rebuild commits lower offsets again, so each commit carries this along.
+        """
+        partition = TopicPartition(self._clients.settings.topic, number)
+        topic_id, known = self._furthest.get(number, ("", 0))
+        known *= topic_id == self.topic.id
+        with suppress(KafkaError, ValueError):
+            if self._joined and (found := self._consumer.committed(partition, metadata=True, timeout_ms=2000)):
+                topic_id, _, offset = (found.metadata or f"{self.topic.id} {found.offset}").rpartition(" ")
+                known = max(known, int(offset) * (topic_id == self.topic.id))
+        self._furthest[number] = self.topic.id, known
+        return known
+
     def start(self, number: int, offset: int | None, topic_id: str) -> None:
         """Read from the stored `offset` of the topic `topic_id`, or else from the earliest."""
         assignment = self.assignments[number]
@@ -196,10 +212,14 @@ class GroupConsumer:
         elapsed = time.monotonic() - self._committed_at
         if not (offsets and self._joined and self.reachable):
             return
+        for number in offsets.keys() & self._furthest.keys():
+            self._furthest[number] = self.topic.id, max(self._furthest[number][1], offsets[number])
         if wait or elapsed > (5.0 if offsets == self._committed else 0.2):
             self._committed, self._committed_at = dict(offsets), time.monotonic()
             positions = {
-                self.assignments[number].partition: OffsetAndMetadata(offset, "", -1)
+                self.assignments[number].partition: OffsetAndMetadata(
+                    offset, " ".join(map(str, self._furthest.get(number, ()))), -1
+                )
                 for number, offset in offsets.items()
             }
             with suppress(KafkaError):
@@ -336,6 +356,7 @@ class GroupConsumer:
             else:
                 log.warning("partition %d: its offset %s; reading again from offset %d", partition[1], what, resume)
                 self.resets["truncated"] += 1
+                self._furthest[partition.partition] = self.topic.id, resume
             self.assignments[partition.partition].next_offset = resume
             self._consumer.seek(partition, resume)
 

@@ -2,12 +2,16 @@
 
 from urllib.parse import quote
 
+ORDERS = ("ranking", "risks", "week_risks", "beyond", "crossing", "silent", "doubt", "portfolios")
+"""Sorted sets of meters. The one that most needs attention has the highest rank."""
+
 
 class Keys:
     """All groups of a namespace share the published keys, and these, which index them:
 
     `ranking` is a sorted set of the meters by the blend's WAPE a day ahead in %, or -1, and `risks` one of those that
-    have a limit. Hashes have the scope that published each meter (`sources`), and its row in the list (`summaries`).
+    have a limit; `Publication.row` gives the other `ORDERS`.
+    Hashes have the scope that published each meter (`sources`), and its row in the list (`summaries`).
     `workers` is a hash of the living ones, and `topics` a set of those that they write to.
 
     Under `of_partition` are `head` (a hash of `offset`, `topic_id`, `epoch`, `owner`, `write` and `mark:<meter>`),
@@ -17,9 +21,10 @@ class Keys:
 
     def __init__(self, namespace: str) -> None:
         self._namespace, self.updates = namespace, f"{namespace}:updates"
-        self.ranking, self.risks, self.sources, self.summaries, self.workers, self.topics = (
-            f"{namespace}:{{fleet}}:{name}"
-            for name in ("ranking", "risks", "sources", "summaries", "workers", "topics")
+        self.orders = {name: f"{namespace}:{{fleet}}:{name}" for name in ORDERS}
+        self.ranking, self.risks = self.orders["ranking"], self.orders["risks"]
+        self.sources, self.summaries, self.workers, self.topics = (
+            f"{namespace}:{{fleet}}:{name}" for name in ("sources", "summaries", "workers", "topics")
         )
 
     def forecast(self, meter: str) -> str:

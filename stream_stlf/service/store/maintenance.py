@@ -3,8 +3,10 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from typing import BinaryIO
 
+import orjson
 from kafka.partitioner import murmur2
 
 from stream_stlf.core.history import History
@@ -15,7 +17,7 @@ from stream_stlf.service.store.connection import Connection
 from stream_stlf.service.store.directory import ARRIVING, Directory, Trail
 from stream_stlf.service.store.keys import scope_of
 from stream_stlf.service.store.partition_store import Change, PartitionStore, recording, replacing
-from stream_stlf.service.store.published import ANY_ORIGIN, publication, publish, withdraw
+from stream_stlf.service.store.published import ANY_ORIGIN, publication, publish, silence, withdraw
 from stream_stlf.service.store.reader import Reader
 from stream_stlf.service.store.stored import StoredMeter
 from stream_stlf.settings.meter import MeterSettings
@@ -39,6 +41,20 @@ class MeterStore:
 
     def read(self, meter: str) -> StoredMeter | None:
         return Reader(self._connection).stored(self._scope, meter)
+
+    def unheard_since(self, meters: Sequence[str], moment: float) -> list[str]:
+        """Those whose last new reading arrived before then. One whose state does not say is left out."""
+
+        def heard(meter: str, summary: bytes | None) -> float:
+            with suppress(ValueError, LookupError, TypeError):
+                return float(orjson.loads(summary or b"")["heard"])
+            with suppress(SnapshotError):  # It has no forecast yet.
+                return silence(stored.restore())[0] if (stored := self.read(meter)) else 0.0
+            return 0.0
+
+        reader = Reader(self._connection)
+        summaries = (each for at in range(0, len(meters), 1000) for each in reader.summaries(meters[at : at + 1000]))
+        return [meter for meter, each in zip(meters, summaries, strict=True) if 0 < heard(meter, each) < moment]
 
     def install(self, meters: Sequence[tuple[StoredMeter, Meter]]) -> None:
         """Put meters in place of whatever is stored, and publish them even if that takes a forecast back in time.

@@ -3,23 +3,39 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from datetime import datetime
+from typing import Any, NamedTuple, Self
 
 import orjson
 from redis.exceptions import ClusterCrossSlotError, ResponseError
 
 from stream_stlf.core.messages import MAX_STAMP, format_stamp
 from stream_stlf.engine.meter import Meter
-from stream_stlf.engine.publishing import errors_json
+from stream_stlf.engine.publishing import as_json, errors_json
 from stream_stlf.engine.scoring.errors import ErrorTable
 from stream_stlf.service.store.connection import Connection, script
 from stream_stlf.service.store.partition_store import PartitionStore, Superseded
-from stream_stlf.settings.values import DAY_AHEAD
+from stream_stlf.settings.values import DAY_AHEAD, seconds
 
 UNSCORED = -1.0
 ANY_ORIGIN = MAX_STAMP
 _DAY = 24 * 60
 _spelled = functools.lru_cache(maxsize=256)(format_stamp)
+_seconds = functools.lru_cache(maxsize=256)(seconds)
+
+
+class Glance(NamedTuple):
+    """What lists and metrics show of a meter."""
+
+    origin: int | None
+    summary: dict[str, Any]
+    warnings: tuple[str, ...]
+    errors: ErrorTable | None
+    score: float
+
+    @classmethod
+    def of(cls, meter: Meter, forecast: dict[str, Any] | None) -> Self:
+        return cls(meter.origin, meter.summary(forecast), meter.warnings, table := meter.errors(), score(table))
 
 
 class Publication(NamedTuple):
@@ -28,25 +44,50 @@ class Publication(NamedTuple):
     """The latest origin that this may overwrite."""
     forecast: bytes
     errors: bytes
-    summary: bytes
-    """The meter's row in the list of meters."""
-    score: float
-    risk: float | None = None
+    glance: Glance
+    heard: float
+    silent_at: float
     schedule: bytes | None = None
     """None leaves the key as it is, and an empty value deletes it."""
+
+    def row(self) -> tuple[bytes | float | str, ...]:
+        """Its id, its row in the list of meters, and its rank in each of `ORDERS`, which is empty if it has none."""
+        summary = self.glance.summary
+        beyond, crossing = summary.get("beyond"), summary.get("crossing")
+        return (
+            self.meter,
+            orjson.dumps(summary | {"heard": self.heard, "silent_at": self.silent_at}),
+            self.glance.score,
+            summary.get("risk", ""),
+            summary.get("week_risk", ""),
+            abs(beyond["load"] - beyond["limit"]) / (abs(beyond["limit"]) or abs(beyond["load"])) if beyond else "",
+            -datetime.fromisoformat(crossing["timestamp"]).timestamp() if crossing else "",
+            -self.silent_at,
+            0 if summary["status"] in ("doubt", "sparse") else "",
+            -summary["share"] if "share" in summary else "",
+        )
 
 
 def publication(meter: Meter, replaces: int = 0, with_schedule: bool = True) -> Publication | None:
     """None before the meter's first forecast. It may replace an origin up to its own, or up to `replaces`."""
-    forecast, table, origin = meter.forecast_json(), meter.errors(), meter.origin or 0
-    if forecast is None and meter.status != "sparse":
+    if (document := meter.forecast_document()) is None and meter.status != "sparse":
         return None
-    errors = errors_json(meter.id, origin, table) if table else b""
-    schedule = (meter.schedule_json() or b"") if with_schedule else None
-    latest, summary = _spelled(max(origin, replaces)), meter.summary()
+    glance, origin = Glance.of(meter, document), meter.origin or 0
     return Publication(
-        meter.id, latest, forecast or b"", errors, orjson.dumps(summary), score(table), summary.get("risk"), schedule
+        meter.id,
+        _spelled(max(origin, replaces)),
+        as_json(document) if document else b"",
+        errors_json(meter.id, origin, glance.errors) if glance.errors else b"",
+        glance,
+        *silence(meter),
+        (meter.schedule_json() or b"") if with_schedule else None,
     )
+
+
+def silence(meter: Meter) -> tuple[float, float]:
+    """When its last new reading arrived, and from when it counts as silent, by the real clock."""
+    heard = (meter.place.heard or meter.place.time) / 1000 if meter.place else 0.0
+    return heard, heard + _seconds(meter.settings.silent_after)
 
 
 def score(table: ErrorTable | None) -> float:
@@ -86,17 +127,8 @@ def publish(
         connection.sharded = True  # A proxy makes a cluster look like one server.
         refused = _set_one_by_one(connection, names, values, store)
     withheld = {publications[index // 2].meter for index in refused if index % 2 == 0 and index < 2 * len(publications)}
-    listed = (each for each in publications if each.meter not in withheld)
-    scores = [
-        part
-        for each in listed
-        for part in (each.meter, each.score, "" if each.risk is None else each.risk, each.summary)
-    ]
-    connection.run(
-        "announce",
-        [connection.keys.ranking, connection.keys.sources, connection.keys.risks, connection.keys.summaries],
-        [connection.keys.updates, scope, *scores],
-    )
+    keys, rows = connection.keys, [part for each in publications if each.meter not in withheld for part in each.row()]
+    connection.run("announce", [keys.sources, keys.summaries, *keys.orders.values()], [keys.updates, scope, *rows])
     return sorted(withheld)
 
 
@@ -104,8 +136,8 @@ def withdraw(connection: Connection, scope: str, meter: str) -> None:
     """Remove what was published for a meter, unless another group or topic published it last."""
     client = connection.client
     if client.hget(connection.keys.sources, meter) in (None, scope.encode()):
-        client.zrem(connection.keys.ranking, meter)
-        client.zrem(connection.keys.risks, meter)
+        for order in connection.keys.orders.values():
+            client.zrem(order, meter)
         client.hdel(connection.keys.sources, meter)
         client.hdel(connection.keys.summaries, meter)
         client.delete(connection.keys.forecast(meter))

@@ -1,5 +1,7 @@
 """Reading any meter of any worker from Redis. Nothing here writes, and threads may share a `Reader`."""
 
+import math
+import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,30 +25,40 @@ class Reader:
         self.connection = connection
 
     def meters(
-        self, offset: int = 0, limit: int = 50, search: str = "", by_risk: bool = False
+        self, offset: int = 0, limit: int = 50, search: str = "", order: str = "ranking"
     ) -> tuple[int, list[Ranked]]:
-        """How many published meters have `search` in their id, in any letter case, and a page of them, worst first.
+        """How many meters in one of `ORDERS` have `search` in their id, in any letter case, and a page of them.
 
-        Without a search the cost follows the page; with one, Redis scans the ids. `by_risk` lists only the
-        meters that have a limit, the likeliest to cross it first.
+        Without a search the cost follows the page; with one, Redis scans the ids.
         """
-        client, order = self.connection.client, self.connection.keys.risks if by_risk else self.connection.keys.ranking
+        client, keys = self.connection.client, self.connection.keys
+        key, least = keys.orders[order], -time.time() if order == "silent" else -math.inf
         if search:
-            found = dict(client.zscan_iter(order, match=_containing(search), count=5000))
-            matches = [pair for pair in found.items() if search.lower() in pair[0].decode().lower()]
+            found = dict(client.zscan_iter(key, match=_containing(search), count=5000))
+            matches = [
+                pair for pair in found.items() if search.lower() in pair[0].decode().lower() and pair[1] >= least
+            ]
             matches.sort(key=lambda pair: pair[::-1], reverse=True)
             total, page = len(matches), matches[offset : offset + limit]
         else:
-            total = client.zcard(order)
+            total = client.zcount(key, least, "+inf")
             last = min(offset + limit, total) - 1
-            page = client.zrevrange(order, offset, last, withscores=True) if last >= offset else []
-        if by_risk and page:
+            page = client.zrevrange(key, offset, last, withscores=True) if last >= offset else []
+        if order != "ranking" and page:
             meters = [meter for meter, _ in page]
-            page = [
-                (meter, -1 if wape is None else wape)
-                for meter, wape in zip(meters, client.zmscore(self.connection.keys.ranking, meters), strict=True)
-            ]
-        return total, [Ranked(meter.decode(), score if score >= 0 else None) for meter, score in page]
+            page = list(zip(meters, client.zmscore(keys.ranking, meters), strict=True))
+        return total, [Ranked(meter.decode(), None if wape is None or wape < 0 else wape) for meter, wape in page]
+
+    def ids(self) -> list[str]:
+        """Those of all published meters, in order."""
+        found = self.connection.client.zscan_iter(self.connection.keys.ranking, count=5000)
+        return sorted({meter.decode() for meter, _ in found})
+
+    def workers(self) -> int:
+        """How many have lately said that they live."""
+        client = self.connection.client
+        untils, now = [each.partition(b" ")[0] for each in client.hvals(self.connection.keys.workers)], time.time()
+        return sum(each.isdigit() and int(each) >= now - 1 for each in untils)
 
     def forecast(self, meter: str) -> bytes | None:
         return self.forecasts([meter])[0]

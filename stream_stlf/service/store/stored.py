@@ -41,6 +41,7 @@ class Offsets(msgspec.Struct, array_like=True, tag=3, gc=False):
     since: int
     until: int
     time: int
+    heard: int = 0
 
 
 class _Effect(msgspec.Struct, array_like=True, tag=4, gc=False):
@@ -102,7 +103,7 @@ class StoredMeter(msgspec.Struct, frozen=True, array_like=True):
                     damage = damage or "the journal does not follow from the snapshot"
                     if not place.offset(place.topic, offsets.partition) <= offsets.since < earliest:
                         continue
-                meter.place = place.after(place.topic, offsets.partition, offsets.until, offsets.time)
+                meter.place = place.after(place.topic, offsets.partition, offsets.until, offsets.time, offsets.heard)
             elif damage or offsets or meter.place:
                 return damage or "the journal and the snapshot are of different releases"
             try:

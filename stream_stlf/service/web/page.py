@@ -5,6 +5,7 @@ import hashlib
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from importlib import resources
+from urllib.parse import quote
 
 from stream_stlf import charts
 from stream_stlf.service.web.routes import ANY_TEXT, JSON, NOT_FOUND, Handler, Refusal, Request, Response, Route
@@ -28,12 +29,23 @@ def mount_page(server: HttpServer, api: Iterable[Route] = ()) -> None:
 
     data = wrapped([replace(NOT_FOUND, path=f"/api/{{path:({ANY_TEXT})?}}"), *api], once_started)
     files = [Route("page", path, _file) for path in ("/", "/static/{name}", "/api/v1/openapi.json")]
-    server.mount(wrapped([*data, *files, NOT_FOUND], _for_browsers))
+    routes = [replace(each, respond=functools.partial(_naming_ignored, each)) for each in (*data, *files)]
+    server.mount(wrapped([*routes, NOT_FOUND], _for_browsers))
 
 
 def wrapped(routes: list[Route], wrapper: Callable[[Handler, Request], Response]) -> list[Route]:
     """The routes, each answered by `wrapper`, which is given its handler."""
     return [replace(route, respond=functools.partial(wrapper, route.respond)) for route in routes]
+
+
+def _naming_ignored(route: Route, request: Request) -> Response:
+    response = route.respond(request)
+    if request.path.startswith("/api/") and (
+        unknown := [name for name in request.query if name not in route.parameters]
+    ):
+        named = ", ".join(quote(name[:64], safe="") for name in unknown[:20])
+        return replace(response, headers={**response.headers, "Stlf-Ignored": named})
+    return response
 
 
 def _for_browsers(respond: Handler, request: Request) -> Response:

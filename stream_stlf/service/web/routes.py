@@ -46,6 +46,8 @@ class Route:
     """In aiohttp's notation, such as `/meters/{id}` or `/meters/{id:[0-9]+}`."""
     respond: Handler
     threads: int = 4
+    parameters: tuple[str, ...] = ()
+    """Those of the query that it knows. An answer names any others in the header `Stlf-Ignored`."""
 
 
 class Refusal(Exception):

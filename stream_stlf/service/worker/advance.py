@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 
 from stream_stlf.core.codec import Reason
+from stream_stlf.engine.meter import Outcome
 from stream_stlf.engine.router import Run
 from stream_stlf.exceptions import MessageError
 from stream_stlf.service.broker.outbox import Outgoing
@@ -17,6 +18,8 @@ log = logging.getLogger(__name__)
 
 _LONGEST_SLICE = 0.1
 """Seconds, after which other partitions have their turn."""
+_NO_NEWS = {Outcome.DUPLICATE, Outcome.EXPIRED, Outcome.WEATHER, Outcome.EFFECT, Outcome.OUTSIDE}
+"""These do not show that a meter's telemetry is alive."""
 _MESSAGES_AT_ONCE, _HISTORY_STEPS_AT_ONCE = 200, 200
 
 
@@ -50,7 +53,7 @@ class Advance:
                 if self._learning and live.meter.learn_history(_HISTORY_STEPS_AT_ONCE):
                     self._learning = None
                     if self._every_forecast and (forecast := live.new_forecast()):
-                        self.forecasts.append(Outgoing(live.meter.id.encode(), forecast))
+                        self.forecasts.append(live.outgoing(forecast))
             except Exception as error:
                 self._start_again(live, error)
         return not (self._left or self._learning)
@@ -69,11 +72,13 @@ class Advance:
         if (count := len(outcomes)) < len(run.items):
             self._left.appendleft(_part(run, slice(count, None)))
             run = _part(run, slice(count))
-        sent = 0
+        sent, news = 0, None
         for entry, outcome in zip(run.items, outcomes, strict=True):
             entry.outcome, sent = outcome.value, max(sent, entry.record.timestamp)
-        last = run.items[-1].record
-        live.meter.place = live.place.after(self._roster.topic_id, last.partition, last.offset + 1, sent)
+            news = news if outcome in _NO_NEWS else entry
+        last, heard = run.items[-1].record, round(1000 * (news.time or time.time())) if news else 0
+        live.meter.place = live.place.after(self._roster.topic_id, last.partition, last.offset + 1, sent, heard)
+        live.shown, live.is_replayed = None, last.offset < self._roster.replayed_until
         self.fed.setdefault(live, []).append(run)
         self._learning = live
 

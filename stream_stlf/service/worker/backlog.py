@@ -13,7 +13,7 @@ from stream_stlf.engine.meter import Outcome
 from stream_stlf.exceptions import MessageError
 from stream_stlf.service.store.directory import Order
 from stream_stlf.service.worker.counters import TOMBSTONE
-from stream_stlf.settings.service import StreamSettings
+from stream_stlf.settings.service import DecodingSettings, StreamSettings
 from stream_stlf.settings.values import seconds, zone
 
 _MAX_ENTRIES, _MAX_BYTES = 2000, 4 * 2**20
@@ -55,7 +55,11 @@ class Backlog:
     """A line of records. Their `order` never falls, so partitions that wait for each other's meters cannot deadlock."""
 
     def __init__(
-        self, partition: int, settings: StreamSettings, inputs: tuple[str, ...], is_kept: Callable[[str], object] = bool
+        self,
+        partition: int,
+        settings: StreamSettings | DecodingSettings,
+        inputs: tuple[str, ...],
+        is_kept: Callable[[str], object] = bool,
     ) -> None:
         """Nothing is done with the messages of a meter that is not kept."""
         self._is_kept = is_kept

@@ -6,7 +6,6 @@ from stream_stlf.core.messages import SiteWeather
 from stream_stlf.engine.meter import Outcome
 from stream_stlf.engine.router import Run
 from stream_stlf.service.broker.dead_letters import dead_letter
-from stream_stlf.service.broker.outbox import Outgoing
 from stream_stlf.service.store.directory import Position
 from stream_stlf.service.worker.admit import SNAPSHOTS_AT_ONCE
 from stream_stlf.service.worker.advance import Advance
@@ -72,4 +71,4 @@ def emit_meters(
 
 
 def _archive(batch: Batch, live: LiveMeter) -> None:
-    batch.schedules += (Outgoing(live.meter.id.encode(), each) for each in live.meter.take_fresh_schedules())
+    batch.schedules += map(live.outgoing, live.meter.take_fresh_schedules())

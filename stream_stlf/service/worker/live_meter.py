@@ -8,8 +8,9 @@ from stream_stlf.core.place import Place
 from stream_stlf.engine.events import EVENTS, TROUBLES
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.router import Run
+from stream_stlf.service.broker.outbox import Outgoing
 from stream_stlf.service.store.partition_store import Change
-from stream_stlf.service.store.published import Publication, publication
+from stream_stlf.service.store.published import Glance, Publication, publication
 from stream_stlf.service.store.stored import Offsets, SiteChange, StoredMeter, journal_entry
 from stream_stlf.service.worker.backlog import Pending
 from stream_stlf.training.jobs import TrainingResult
@@ -27,7 +28,7 @@ class LiveMeter:
 
     __slots__ = (
         "_entries", "_gate", "_journal_bytes", "_published", "_result", "_result_in_use", "_sent",
-        "_trouble", "meter", "saved", "site_versions",
+        "_trouble", "is_replayed", "meter", "saved", "shown", "site_versions",
     )  # fmt: skip
 
     def __init__(self, meter: Meter, stored: StoredMeter | None = None) -> None:
@@ -48,6 +49,10 @@ class LiveMeter:
         self._result: TrainingResult | None = None
         self._result_in_use = False
         self._trouble: str | None = None
+        self.shown: Glance | None = None
+        """Unless the meter has changed since."""
+        self.is_replayed = False
+        """Whether its last message had been worked on before, by a state that was lost."""
 
     @property
     def place(self) -> Place:
@@ -98,7 +103,7 @@ class LiveMeter:
         first, place = runs[0].items[0].record, self.place
         until = place.offsets[first.partition]
         items: list[Message | SiteChange | Offsets]
-        items = [Offsets(self.saved.mark, first.partition, first.offset, until, place.time)]
+        items = [Offsets(self.saved.mark, first.partition, first.offset, until, place.time, place.heard)]
         for run in runs:
             if version := run.site.version:
                 items.append(SiteChange(version))
@@ -121,11 +126,22 @@ class LiveMeter:
             return None
         self._published = self.meter.origin or 0
         if published:
+            self.shown = published.glance
             self._gate, warnings = self.meter.last_gate, self.meter.warnings
             was, self._trouble = self._trouble, next((name for name in TROUBLES if name in warnings), None)
             if self._trouble and self._trouble != was:
                 log.warning("meter %r, status %s: %s", self.meter.id, self.meter.status, EVENTS[self._trouble].message)
         return published
+
+    def glance(self) -> Glance:
+        if self.shown is None:
+            is_rated = (pipeline := self.meter.pipeline) and pipeline.limits
+            self.shown = Glance.of(self.meter, self.meter.forecast_document() if is_rated else None)
+        return self.shown
+
+    def outgoing(self, value: bytes) -> Outgoing:
+        """A forecast or a schedule, for its topic."""
+        return Outgoing(self.meter.id.encode(), value, [("replayed", b"true")] * self.is_replayed)
 
     def new_forecast(self) -> bytes | None:
         """The forecast, unless it is the one that this gave last."""

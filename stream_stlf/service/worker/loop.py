@@ -57,7 +57,7 @@ class Worker:
         outputs = [kafka.dead_topic, settings.forecast_topic or "", settings.schedule_topic or ""]
         if len({kafka.topic, *filter(None, outputs)}) <= len(list(filter(None, outputs))):
             raise SettingsError(
-                "--forecast-topic and --schedule-topic must each be another topic than the worker's others"
+                "--forecast-topic, like --schedule-topic, must be another topic than the worker's others"
             )
         self.edits, self._namespace = edits, redis.namespace
         clients, self.connection = Clients(kafka), Connection(redis)
@@ -210,6 +210,10 @@ class Worker:
     def _start(self, ownership: Ownership) -> None:
         partition, elapsed = ownership.partition, time.monotonic() - ownership.began
         if ownership.assignment:
+            partition.roster.replayed_until = furthest = self.consumer.furthest(partition.number)
+            if furthest > partition.roster.offset and ownership.cause != "lost":  # No worker saw it happen.
+                log.warning("partition %d: %s", partition.number, CAUSES["lost"])
+                ownership.cause = "lost"
             self.consumer.start(partition.number, *partition.roster.position)
         ownership.started, self._synced_at = True, 0.0
         self.counters.loads[ownership.cause] += 1

@@ -7,27 +7,26 @@ import statistics
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from datetime import datetime
 from fnmatch import translate
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from prometheus_client.core import Metric
 
+from stream_stlf.engine.decisions.limits import LIKELY
 from stream_stlf.engine.events import EVENTS
 from stream_stlf.engine.meter import STATUSES, Meter
 from stream_stlf.engine.scoring.errors import ErrorTable
 from stream_stlf.engine.weather.site import NO_SITE
 from stream_stlf.service.monitoring.metrics import Sample, gauge
-from stream_stlf.service.store.published import score
+from stream_stlf.service.store.published import Glance, silence
 from stream_stlf.service.worker.loop import Worker
 from stream_stlf.service.worker.roster import Roster
-from stream_stlf.settings.values import HOUR, lead_label
+from stream_stlf.settings.values import lead_label
 
-SILENT_AFTER = 3 * HOUR
 WORST_METERS = 10
-AT_RISK = 0.5
-"""The probability from which a meter counts as likely to cross its limit."""
 _READ_AT_ONCE = 500
 
 _MEASURES = {
@@ -46,59 +45,77 @@ _FLEET_MEASURES = ("wape", "mape", "peak_mape", "r", "coverage", "bias")
 """Those without a unit, which can be compared across meters."""
 
 
-class _Seen(NamedTuple):
-    meter: Meter
-    origin: int | None
-    errors: ErrorTable | None
-    risk: float | None
-
-
 def meter_metrics(worker: Worker) -> Iterator[Metric]:
     partitions = [ownership.partition.roster for ownership in worker.owned.values()]
-    meters = [live.meter for partition in partitions for live in list(partition.meters.values())]
-    statuses = Counter(dict.fromkeys(STATUSES, 0) | {"unreadable": sum(len(each.unreadable) for each in partitions)})
-    seen: list[_Seen] = []
-    warnings = Counter({name: 0 for name, notice in EVENTS.items() if notice.days})
+    meters = [live for partition in partitions for live in list(partition.meters.values())]
+    seen: dict[str, Glance] = {}
     for start in range(0, len(meters), _READ_AT_ONCE):  # in parts, so that the worker never waits long
         with worker.lock:
-            part = meters[start : start + _READ_AT_ONCE]
-            statuses.update(meter.status for meter in part)
-            warnings.update(name for meter in part for name in meter.warnings)
-            seen += [_Seen(meter, meter.origin, meter.errors(), meter.risk()) for meter in part]
+            seen |= {live.meter.id: live.glance() for live in meters[start : start + _READ_AT_ONCE]}
+    statuses = Counter(dict.fromkeys(STATUSES, 0) | {"unreadable": sum(len(each.unreadable) for each in partitions)})
+    statuses.update(each.summary["status"] for each in seen.values())
+    warnings = Counter({name: 0 for name, notice in EVENTS.items() if notice.days})
+    warnings.update(name for each in seen.values() for name in each.warnings)
     yield gauge("meters", "Meters in this worker.", ["status"], (([name], count) for name, count in statuses.items()))
     warned = (([name], count) for name, count in warnings.items())
     yield gauge("warned_meters", "Meters that have this warning now.", ["warning"], warned)
     yield from _sites(partitions)
-    origins = [each.origin for each in seen if each.origin is not None]
-    newest = max(origins, default=math.nan)
+    newest = max((each.origin for each in seen.values() if each.origin is not None), default=math.nan)
     yield gauge("newest_origin_timestamp_seconds", "The latest origin of any meter.", [], [([], newest)])
-    silent = sum(origin < newest - SILENT_AFTER for origin in origins)
-    yield gauge("silent_meters", "Meters whose origin is over three hours behind the latest.", [], [([], silent)])
-    spans = [max(meter.settings.quantiles) - min(meter.settings.quantiles) for meter in meters]
+    spans = [max(live.meter.settings.quantiles) - min(live.meter.settings.quantiles) for live in meters]
     target = round(statistics.median_low(spans), 9) if spans else 0
     yield gauge(
         "target_coverage_ratio", "The coverage that the outer quantiles aim at.", [], [([], target or math.nan)]
     )
-    yield from _fleet_errors([each.errors for each in seen if each.errors is not None])
+    yield from _fleet_errors([each.errors for each in seen.values() if each.errors is not None])
 
     cap, matches = worker.settings.meter_series, re.compile(translate(worker.settings.meter_series_match)).match
-    scores = ((score(each.errors), each.meter.id) for each in seen)
+    scores = ((each.score, meter) for meter, each in seen.items())
     worst = (([meter], wape / 100) for wape, meter in heapq.nlargest(min(cap, WORST_METERS), scores) if wape >= 0)
     yield gauge("worst_meter_wape_ratio", "The blend's WAPE a day ahead, where it is highest.", ["meter"], worst)
-    yield from _risks([(each.risk, each.meter.id) for each in seen if each.risk is not None], min(cap, WORST_METERS))
-    chosen = heapq.nsmallest(cap, (each for each in seen if matches(each.meter.id)), key=lambda each: each.meter.id)
+    rated = {meter: each.summary for meter, each in seen.items() if "risk" in each.summary}
+    yield from _risks(rated, min(cap, WORST_METERS))
+    shares = [each.summary["share"] for each in seen.values() if "share" in each.summary]
+    least: list[Sample] = [([], min(shares, default=math.nan))]
+    yield gauge("least_portfolio_share_ratio", "How much of a portfolio's newest total was really read.", [], least)
+    chosen = heapq.nsmallest(cap, (live.meter for live in meters if matches(live.meter.id)), key=lambda each: each.id)
+    yield from _silences([live.meter for live in meters], chosen)
     with worker.lock:
-        latest = {each.meter.id: (each.meter.origin, *found) for each in chosen if (found := each.meter.latest())}
+        latest = {each.id: (each.origin, *found) for each in chosen if (found := each.latest())}
     yield from _loads(latest)
-    yield from _meter_errors({each.meter.id: each.errors for each in chosen if each.errors is not None})
+    yield from _meter_errors({each.id: errors for each in chosen if (errors := seen[each.id].errors) is not None})
 
 
-def _risks(risks: list[tuple[float, str]], named: int) -> Iterator[Metric]:
-    likely = sum(risk >= AT_RISK for risk, _ in risks)
+def _silences(meters: list[Meter], chosen: list[Meter]) -> Iterator[Metric]:
+    now, times = time.time(), {meter.id: found for meter in meters if (found := silence(meter))[0]}
+    silent = sum(at < now for _, at in times.values())
+    yield gauge("silent_meters", "Meters without a new reading for their silent-after.", [], [([], silent)])
+    oldest = now - min((heard for heard, _ in times.values()), default=math.nan)
+    yield gauge("oldest_forecast_age_seconds", "The longest wait for a meter's next reading.", [], [([], oldest)])
+    own = {each.id: times[each.id] for each in chosen if each.id in times}
+    ages = (([meter], max(now - heard, 0)) for meter, (heard, _) in own.items())
+    yield gauge("meter_forecast_age_seconds", "Since the meter's last new reading arrived.", ["meter"], ages)
+    stale = (([meter], at < now) for meter, (_, at) in own.items())
+    yield gauge("meter_forecast_stale", "1 if that is longer than its silent-after.", ["meter"], stale)
+
+
+def _risks(summaries: dict[str, dict[str, Any]], named: int) -> Iterator[Metric]:
+    risks = [(each["risk"], meter) for meter, each in summaries.items()]
+    likely = sum(risk >= LIKELY for risk, _ in risks)
     yield gauge("meters_at_risk", "Meters that are likely to cross a limit within 24 hours.", [], [([], likely)])
     highest = (([meter], risk) for risk, meter in heapq.nlargest(named, risks))
     text = "The probability of crossing a limit within 24 hours, where it is highest."
     yield gauge("worst_meter_risk_ratio", text, ["meter"], highest)
+    for name, text in (("beyond", "are beyond a limit now"), ("crossing", "are likely to cross a limit this week")):
+        found = Counter(each[name]["direction"] for each in summaries.values() if name in each)
+        counts = (([direction], found[direction]) for direction in ("over", "under"))
+        yield gauge(f"meters_{name}_limit", f"Meters that {text}.", ["direction"], counts)
+    crossings = (
+        (at["timestamp"], meter, at["direction"]) for meter, each in summaries.items() if (at := each.get("crossing"))
+    )
+    first = ((labels, datetime.fromisoformat(when).timestamp()) for when, *labels in heapq.nsmallest(named, crossings))
+    text = "The first likely crossing of a limit, where it is soonest."
+    yield gauge("first_crossing_timestamp_seconds", text, ["meter", "direction"], first)
 
 
 def _sites(partitions: list[Roster]) -> Iterator[Metric]:

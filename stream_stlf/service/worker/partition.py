@@ -116,7 +116,7 @@ class Partition:
             return None
         closed = {roster.meters[meter.id]: None for meter in roster.gates.close(before, True, SNAPSHOTS_AT_ONCE)}
         for live in closed:
-            live.saved = None
+            live.saved, live.is_replayed = None, roster.offset < roster.replayed_until
         return emit_meters(Batch(roster.position), roster, closed)
 
     def receive(self, fetched: Fetched) -> None:

@@ -36,6 +36,8 @@ class Roster:
         self.number, self.fleet, self.trainers = number, fleet, trainers
         self.position, self.topic_id = Position(None, ""), ""
         """The id is that of the topic that is being read, which `position` takes on with the first record."""
+        self.replayed_until = 0
+        """The group has been through the messages before this offset already."""
         self.meters: dict[str, LiveMeter] = {}
         self.lagging: dict[str, Callable[[int], None] | None] = {}
         """For one that is damaged: what salvages its journal, given the earliest offset that Kafka has."""
@@ -103,7 +105,7 @@ class Roster:
         try:
             meter, damage = self._recovered(stored, versions)
             if meter.place is None and mark is None and self.offset and not damage:  # An earlier release kept no marks.
-                meter.place = Place(self.topic_id, {self.number: self.offset}, _now())
+                meter.place = Place(self.topic_id, {self.number: self.offset}, _now(), heard=_now())
                 live, is_current = LiveMeter(meter), True
             else:
                 if meter.place is None:

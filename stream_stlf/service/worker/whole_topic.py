@@ -1,17 +1,21 @@
 """Reading all of a topic's partitions as one stream, outside any group of workers."""
 
 import heapq
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, suppress
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, TopicPartition
+from kafka.errors import KafkaTimeoutError
 from kafka.structs import OffsetAndMetadata
 
 from stream_stlf.exceptions import StlfError
 from stream_stlf.service.broker.clients import Clients
 from stream_stlf.service.broker.topics import describe
 from stream_stlf.service.worker.backlog import Backlog, Pending
+
+_PATIENCE = 30.0
 
 
 class WholeTopic:
@@ -84,6 +88,18 @@ class WholeTopic:
             elif heapq.heappop(line)[1] in more:
                 break
         return entries
+
+    def to_its_end(self) -> Iterator[Pending]:
+        """Every record, until it has caught up or has passed the moment of this call."""
+        began = heard_at = time.time()
+        while self.newest < 1000 * began or any(self.offsets[k] < end for k, end in self._ends.items()):
+            if entries := self.poll():
+                yield from entries
+                heard_at = time.time()
+            if not any(self.lags.values()):
+                return
+            if time.time() - heard_at > _PATIENCE:
+                raise KafkaTimeoutError("the rest of the topic cannot be fetched")
 
     def close(self) -> None:
         with suppress(Exception):

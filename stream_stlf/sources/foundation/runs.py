@@ -1,6 +1,5 @@
 """`stlf foundation` on files, and live."""
 
-import csv
 import logging
 import threading
 import time
@@ -19,7 +18,7 @@ from stream_stlf.core.messages import format_stamp
 from stream_stlf.engine.offline import run_history
 from stream_stlf.engine.revision.timeline import Timeline
 from stream_stlf.exceptions import SnapshotError, StlfError
-from stream_stlf.files import spreadsheet_text
+from stream_stlf.files import csv_line
 from stream_stlf.service.broker.clients import Clients, explain
 from stream_stlf.service.broker.producer import Producer
 from stream_stlf.service.store.connection import REDIS_ERRORS, Connection
@@ -38,15 +37,16 @@ def write_table(
     say: Callable[[str], None],
 ) -> None:  # fmt: skip
     """For `--outside`: each meter's forecasts through its history, each issued when its origin's interval ended."""
-    writer, said_at = csv.writer(out, lineterminator="\n"), 0.0
-    writer.writerow(["meter", "source", "issued", "timestamp", "load"])
+    said_at = 0.0
+    out.write("meter,source,issued,timestamp,load\n")
     for history in histories:
         questions = _questions(history, fleet, settings)
         for done, (question, values) in enumerate(model.answer(questions, settings.at_once), 1):
             forecast = question.answered(values, question.stamps.start)
-            start = spreadsheet_text(forecast.meter), forecast.source, format_stamp(forecast.issued)
-            writer.writerows(
-                (*start, format_stamp(at), load) for at, load in zip(forecast.stamps, forecast.loads, strict=True)
+            start = forecast.meter, forecast.source, format_stamp(forecast.issued)
+            out.writelines(
+                csv_line((*start, format_stamp(at), load))
+                for at, load in zip(forecast.stamps, forecast.loads, strict=True)
             )
             if done == len(questions) or time.monotonic() - said_at > 5:
                 say(f"meter {history.meter!r}: {done} of {len(questions)} forecasts are done")

@@ -50,7 +50,7 @@ class Mapper:
 
     >>> mapper = Mapper(MappingSettings(records="rows", meter="id", timestamp="[0]", load="[1]", scale=0.001))
     >>> mapper.map(b'{"id": 7, "rows": [[1767225600000, "1500"]]}').readings
-    [Reading(meter='7', stamp=1767225600, load=1.5, weather={})]
+    [Reading(meter='7', stamp=1767225600, load=1.5, weather={}, share=None)]
     """
 
     def __init__(

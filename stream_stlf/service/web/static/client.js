@@ -31,9 +31,9 @@ export async function get(path, query) {
 export const ofMeter = (meter, kind, more) => get(`meters/-/${kind}`, { meter, ...more });
 
 /** A plain link could not carry the token. */
-export async function download(meter, kind) {
-  const href = URL.createObjectURL(await (await ofMeter(meter, kind, { format: "csv" })).blob());
-  Dom.el("a", { href, download: `${meter.replace(/[^\p{L}\p{N}-]+/gu, "_")}-${kind}.csv` }).click();
+export async function download(meter, kind, date) {
+  const href = URL.createObjectURL(await (await ofMeter(meter, kind, { format: "csv", ...(date && { date }) })).blob());
+  Dom.el("a", { href, download: `${meter.replace(/[^\p{L}\p{N}-]+/gu, "_")}-${kind}${date ? `-${date}` : ""}.csv` }).click();
   setTimeout(() => URL.revokeObjectURL(href), PATIENCE_MS);
 }
 

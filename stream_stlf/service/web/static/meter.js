@@ -1,17 +1,10 @@
 // One meter: its headline figures, and the cards around the chart.
-import { bandOf, limitsOf, placeOf, showTimeline, stampOf } from "./timeline.js";
+import { go, view } from "./address.js";
+import { showSchedule } from "./schedule.js";
+import { beyondText, chance, crossingText, stampOf, stateOf } from "./state.js";
+import { bandOf, limitsOf, placeOf, showTimeline } from "./timeline.js";
 
 const { el, byId, fill, table, tile } = Dom;
-const MEASURES = {
-  wape: ["WAPE", Format.percent],
-  mape: ["MAPE", Format.percent],
-  peak_mape: ["MAPE at peaks", Format.percent],
-  max_ape: ["Largest error", (value) => Format.percent(value, 1)],
-  mae: ["MAE", Format.load],
-  rmse: ["RMSE", Format.load],
-  r: ["Correlation R", (value) => Format.fixed(value, 3)],
-  bias: ["Bias", Format.percent],
-};
 const EVENTS = {
   gap: "Gaps",
   spike: "Spikes",
@@ -27,17 +20,38 @@ const NOTICES = {
 };
 const RECENT_FLAGS = 3;
 
-byId("measure").append(...Object.entries(MEASURES).map(([value, [label]]) => el("option", { value }, label)));
+byId("measure").append(...Object.entries(Words.measures).map(([value, { label }]) => el("option", { value }, label)));
+byId("measure").onchange = ({ target }) => go({ measure: target.value });
+
+/** What changes with the clock alone. */
+export function showAge({ forecast, age }) {
+  const [clock, [state, text]] = [Clock.of(forecast.timezone), stateOf({ ...forecast, ...age })];
+  const newest = clock.format(stampOf(forecast.origin), "{weekday} {day} {month} {year}, {time}");
+  const facts = [
+    `Read up to ${newest}${age.age_seconds == null ? "" : `, which arrived ${Format.age(age.age_seconds)} ago`}`,
+    `every ${forecast.interval_minutes} minutes`,
+    `times in ${clock.name}`,
+    forecast.share != null && `${Format.share(forecast.share)} of this total was really read`,
+  ];
+  fill("meter-status", el("span.pill", { "data-state": state }, text));
+  fill("meter-facts", facts.filter(Boolean).join(" · "));
+  const alarms = [
+    age.stale && `This forecast is stale: no new reading has arrived for ${Format.age(age.age_seconds)}.`,
+    forecast.beyond && `The last load was ${beyondText(forecast)}.`,
+    forecast.crossing && `Likely ${crossingText(forecast)}: ${Format.share(forecast.crossing.probability)} by the end of that day.`,
+  ].filter(Boolean);
+  byId("alarms").hidden = !alarms.length;
+  fill("alarms", alarms.map((alarm) => el("li", alarm)));
+}
 
 /** `history` is null if it could not be read; `problem` then says why. */
 export function showMeter(meter) {
   const { forecast, history, problem } = meter;
   const errors = meter.errors?.errors ?? {};
   const clock = Clock.of(forecast.timezone);
-  const newest = clock.format(stampOf(forecast.origin), "{weekday} {day} {month} {year}, {time}");
+  Format.unit = forecast.unit ?? null;
   fill("meter-name", forecast.meter);
-  fill("meter-status", el("span.pill", { "data-state": forecast.status }, forecast.status));
-  fill("meter-facts", `Read up to ${newest} · every ${forecast.interval_minutes} minutes · times in ${clock.name}`);
+  showAge(meter);
   const notice = problem ? `The past week cannot be shown: ${problem}.` : NOTICES[forecast.status];
   byId("notice").hidden = !notice;
   fill("notice", notice);
@@ -47,13 +61,17 @@ export function showMeter(meter) {
     "warnings",
     warnings.map(({ code, message }) => el("li", el("b", eventName(code)), ` ${message}`)),
   );
-  fill("tiles", latestTile(history, clock), peakTile(forecast, clock), errorTiles(errors, forecast));
-  byId("schedule-download").hidden = !errors.blend?.["day-ahead"];
+  fill("tiles", latestTile(history, clock), peakTile(forecast, clock), riskTile(forecast), errorTiles(errors, forecast));
+  showSchedule(meter);
   showTimeline(meter);
   showExplanation(meter);
   fill("peaks", peaks(forecast, clock));
-  byId("measure").onchange = () => fill("errors", errorTable(errors, byId("measure").value));
-  byId("measure").onchange();
+  const measure = (byId("measure").value = Object.hasOwn(Words.measures, view().measure) ? view().measure : "wape");
+  const day = (date) => Clock.of("UTC").format(stampOf(date), "{day} {month} {year}");
+  fill("errors-note", meter.errors?.from ? `From ${day(meter.errors.from)} to ${day(meter.errors.until)}` : "Over the last 4 to 5 weeks");
+  fill("errors", errorTable(errors, measure));
+  fill("errors-words", Words.aboutMeasures([measure]), "The best at each lead is in bold.");
+  fill("model-words", Words.aboutModels(Object.keys(errors)));
   fill("weights", weights(forecast.weights));
   fill("quality", history ? quality(history, clock) : el("p.note", "Not available."));
 }
@@ -62,8 +80,9 @@ export function showMeter(meter) {
 function showExplanation({ explanation }) {
   const notes = {
     regression: "The usual profile, and what each cause adds to it",
-    naive: "This meter has no regression yet, so last week’s load stands in for its usual profile",
+    naive: "This meter is only days old, so its last loads stand in for its usual profile",
   };
+  byId("explain").setAttribute("aria-pressed", Boolean(view().explain));
   byId("why-charts").hidden = !explanation;
   fill("why-note", explanation === null ? "Not available." : notes[explanation?.basis ?? "regression"]);
   if (explanation) plotParts("why", explanation);
@@ -81,19 +100,22 @@ function latestTile(history, clock) {
   const weather = temperature != null && `${Format.fixed(temperature, 1)} °C`;
   return tile(
     "Latest load",
-    Format.load(history.load[at]),
+    Format.amount(history.load[at]),
     [time, weather, history.flags[at]].filter(Boolean).join(" · "),
   );
 }
-
-const chance = (share) => el(share >= 0.5 ? "b.likely" : "span", Format.share(share));
 
 function peakTile(forecast, clock) {
   const day = forecast.forecast.slice(0, 1440 / forecast.interval_minutes);
   const peak = Math.max(...day);
   const stamp = stampOf(forecast.start) + day.indexOf(peak) * 60 * forecast.interval_minutes;
-  const risk = forecast.risk != null && [" · ", chance(forecast.risk), " risk of crossing a limit"];
-  return tile("Peak, next 24 hours", Format.load(peak), [clock.format(stamp, "{weekday} {time}"), risk]);
+  return tile("Peak, next 24 hours", Format.amount(peak), clock.format(stamp, "{weekday} {time} {zone}"));
+}
+
+function riskTile(forecast) {
+  const limits = limitsOf(forecast).map(({ side, load }) => `${side.toLowerCase()} ${Format.amount(load)}`);
+  const day = [chance(forecast.risk), ` within 24 hours, of going ${limits.join(" or ")}`];
+  return forecast.week_risk != null && tile("Risk this week", chance(forecast.week_risk), day);
 }
 
 /** At the lead that ranks the fleet: a day ahead, or the nearest to it. */
@@ -106,7 +128,7 @@ function errorTiles(errors, forecast) {
   const scored = blend?.count ? `over ${Format.plural(blend.count, "forecast")}` : "not scored yet";
   const aim = band ? `${lead ? `${lead} ahead, ` : ""}aiming at ${Format.share(band.share)}` : "no band is published";
   return [
-    tile(lead ? `WAPE ${lead} ahead` : "WAPE", Format.percent(blend?.wape), skill ?? scored),
+    tile(lead ? `Error ${lead} ahead (WAPE)` : "Error (WAPE)", Format.percent(blend?.wape), skill ?? scored),
     tile("Loads inside the band", Format.share(blend?.coverage), aim),
   ];
 }
@@ -136,18 +158,23 @@ function peaks(forecast, clock) {
     band && el("span.note", `${Format.load(low)} to ${Format.load(high)}`),
     ...limits.map(({ field }) => chance(day[field])),
   ]);
-  return table(["Day", "Time", "Peak", "", band && "Band", ...limits.map(({ side }) => side)], rows);
+  return table(["Day", "Time", ["Peak", Format.unit && `, ${Format.unit}`], "", band && "Band", ...limits.map(({ side }) => side)], rows);
 }
 
 function errorTable(errors, measure) {
   const [models, leads] = [Object.keys(errors), Object.keys(errors.blend ?? {})];
   if (!leads.length) return el("p.note", "No lead is scored for this meter.");
-  const valuesAt = (lead) => models.map((model) => errors[model][lead][measure]).filter((value) => value != null);
+  const valuesAt = (lead) => models.map((model) => errors[model][lead]).filter((each) => !("blend_mae" in each)).map((each) => each[measure]).filter((value) => value != null);
   const cell = (model, lead) => {
-    const { [measure]: value, count } = errors[model][lead];
+    const { [measure]: value, [`blend_${measure}`]: ours, count } = errors[model][lead];
     const badness = (each) => (measure === "r" ? -each : Math.abs(each));
     const isBest = badness(value) === Math.min(...valuesAt(lead).map(badness));
-    return el(isBest ? "b.good" : "span", { title: Format.plural(count, "forecast") }, MEASURES[measure][1](value));
+    // An outside source may have forecast other intervals, so it is only compared with ours on the same ones.
+    if ("blend_mae" in errors[model][lead]) {
+      const beside = ours != null && el("div.note", `ours ${Words.measures[measure].format(ours)} on these ${Format.count(count)}`);
+      return [Words.measures[measure].format(value), beside];
+    }
+    return el(isBest ? "b" : "span", { title: Format.plural(count, "forecast") }, Words.measures[measure].format(value));
   };
   const row = (model) => [Dom.modelName(model, models), ...leads.map((lead) => cell(model, lead))];
   const coverage = leads.map((lead) => Format.share(errors.blend[lead].coverage));

@@ -1,4 +1,6 @@
 // The main chart: the past week with the forecasts issued for it, and the coming week with its band and peaks.
+import { go, view } from "./address.js";
+import { stampOf } from "./state.js";
 
 const DAY = 86_400;
 const SPANS = [
@@ -6,10 +8,7 @@ const SPANS = [
   [3, "±3 days"],
   [7, "±7 days"],
 ];
-const view = { lead: "24h", days: innerWidth < 760 ? 1 : 7, zoom: null };
-let plot, plotted, current;
-
-export const stampOf = (time) => new Date(time) / 1000;
+let plot, current;
 
 /** The outer quantiles, or null if there is only one. */
 export function bandOf({ quantiles }) {
@@ -26,37 +25,25 @@ export const limitsOf = (forecast) =>
   ].filter(({ load }) => load != null);
 
 export function showTimeline(meter) {
-  if (meter.forecast.meter !== current?.forecast.meter) view.zoom = null;
   current = meter;
-  const { forecast, history } = meter;
-  const leads = Object.keys(history?.issued ?? {}).map((lead) => [lead, lead]);
-  Dom.choice("lead", leads, view.lead, (lead) => change({ lead }));
-  Dom.choice("span", SPANS, view.zoom ? null : view.days, (days) => change({ days, zoom: null }));
+  const [{ forecast, history }, asked] = [meter, view()];
+  const leads = Object.keys(history?.issued ?? {});
+  const lead = leads.includes(asked.lead) ? asked.lead : "24h";
+  const days = SPANS.find(([each]) => String(each) === asked.days)?.[0] ?? (innerWidth < 760 ? 1 : 7);
+  const { series, data } = columns(forecast, history, lead);
+  const [origin, stamps, [from, to] = []] = [stampOf(forecast.origin), data[0], asked.zoom?.split("_").map(Number)];
+  const isZoomed = from < to && to > stamps[0]; // The feed may have moved past it.
+  Dom.choice("lead", leads.map((each) => [each, each]), lead, (lead) => go({ lead }));
+  Dom.choice("span", SPANS, isZoomed ? null : days, (days) => go({ days, zoom: null }));
 
-  const { series, data } = columns(forecast, history);
-  const shape = JSON.stringify([forecast.timezone, series.map(({ label }) => label)]);
-  if (shape !== plotted) {
-    const options = {
-      series,
-      x: { clock: Clock.of(forecast.timezone) },
-      under,
-      over,
-      zoomed: (zoom) => change({ zoom }),
-    };
-    [plot, plotted] = [Plot.into("timeline", options, data), shape];
-  }
-  const [origin, stamps] = [stampOf(forecast.origin), data[0]];
-  if (view.zoom?.[1] <= stamps[0]) return change({ zoom: null }); // The feed has moved past it.
-  plot.show(view.zoom ?? [Math.max(stamps[0], origin - view.days * DAY), origin + view.days * DAY], data);
-}
-
-function change(changes) {
-  Object.assign(view, changes);
-  showTimeline(current);
+  const zoomed = (span) => go({ zoom: span?.map(Math.round).join("_") ?? null });
+  const options = { subject: "load", series, x: { clock: Clock.of(forecast.timezone) }, under, over, zoomed };
+  plot = Plot.into("timeline", options, data);
+  plot.show(isZoomed ? [from, to] : [Math.max(stamps[0], origin - days * DAY), origin + days * DAY]);
 }
 
 /** The two documents are read a moment apart, so they are joined by stamp and not end to end. */
-function columns(forecast, history) {
+function columns(forecast, history, lead) {
   const stampsOf = (document, length) =>
     Array.from({ length }, (_, at) => stampOf(document.start) + at * 60 * document.interval_minutes);
   const ahead = stampsOf(forecast, forecast.forecast.length);
@@ -68,13 +55,13 @@ function columns(forecast, history) {
   };
   const band = bandOf(forecast);
   const loads = (flagged) => history?.load.map((load, at) => (Boolean(history.flags[at]) === flagged ? load : null));
-  const withFlag = (load, at) => `${Format.load(load)}, ${current.history.flags[at]}`;
+  const withFlag = (load, at) => `${Format.amount(load)}, ${current.history.flags[at]}`;
   const withChance = (field, side) => (load, at) => {
     const chance = current.forecast[field]?.[placeOf(current.forecast, 1000 * plot.data[0][at])];
-    return chance == null ? Format.load(load) : `${Format.load(load)}, ${Format.share(chance)} ${side.toLowerCase()}`;
+    return chance == null ? Format.amount(load) : `${Format.amount(load)}, ${Format.share(chance)} ${side.toLowerCase()}`;
   };
   const parts = [
-    [{ label: `Forecast ${view.lead} before`, color: "issued", width: 1.5 }, spread(past, history?.issued[view.lead])],
+    [{ label: `Forecast ${lead} before`, color: "issued", width: 1.5 }, spread(past, history?.issued[lead])],
     [{ label: "Load", color: "load", width: 1.5 }, spread(past, loads(false))],
     [{ label: "Forecast", color: "forecast", width: 1.9 }, spread(ahead, forecast.forecast)],
     band && [
@@ -84,7 +71,7 @@ function columns(forecast, history) {
     ],
     [{ label: "Flagged", color: "bad", kind: "dots", format: withFlag }, spread(past, loads(true))],
     ...limitsOf(forecast).map(({ label, field, side, load }) => [
-      { label, color: "bad", kind: "dashed", width: 1.25, format: withChance(field, side) },
+      { label: `${label} ${Format.amount(load)}`, color: "bad", kind: "dashed", width: 1.25, format: withChance(field, side) },
       stamps.map(() => load),
     ]),
   ].filter(Boolean);

@@ -123,6 +123,7 @@ class Takeover:
             self._context.saver.counters.rebuilt += roster.lagging.pop(meter) is not None
             batch.changes += self._moves.record(meter, self._lost.pop(meter, None))
             roster.watch_gates(roster.meters[meter])
+            roster.meters[meter].is_replayed = True
         return emit_meters(batch, roster, (roster.meters[meter] for meter in meters))
 
     def recheck(self) -> bool:
