@@ -139,8 +139,7 @@ services:
     depends_on:
       kafka: {condition: service_healthy}
 
-  # Asks Open-Meteo for the weather of the sites in stlf.toml. Its data is under CC BY 4.0, and without a key its
-  # service is for non-commercial use only.
+  # Makes the readings of the portfolios in meters.csv.
   totals:
     <<: *stlf
     profiles: [totals]
@@ -153,6 +152,8 @@ services:
     depends_on:
       kafka: {condition: service_healthy}
 
+  # Asks Open-Meteo for the weather of the sites in stlf.toml. Its data is under CC BY 4.0, and without a key its
+  # service is for non-commercial use only.
   weather:
     <<: *stlf
     profiles: [weather]
@@ -166,11 +167,11 @@ services:
     depends_on:
       kafka: {condition: service_healthy}
 
-  # A synthetic grid, at a day every twelve seconds.
+  # A synthetic grid: its last 60 days at once, and then each reading as its time comes.
   simulate:
     <<: *stlf
     profiles: [synthetic]
-    command: [simulate, --meters, "12", --days, "365", --weather-forecasts, --speed, "7200"]
+    command: [simulate, --meters, "12", --start, 60d, --days, "365", --weather-forecasts, --speed, live]
     depends_on:
       kafka: {condition: service_healthy}
 
@@ -184,6 +185,21 @@ services:
       - prometheus:/prometheus
     healthcheck:
       test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:9090/-/ready"]
+      interval: 15s
+      timeout: 5s
+      start_period: 1m
+
+  # Put a receiver into alertmanager.yml, or nobody is told.
+  alertmanager:
+    image: prom/alertmanager:v0.28.1
+    logging: *logging
+    restart: unless-stopped
+    ports: ["127.0.0.1:9093:9093"]
+    volumes:
+      - ./alertmanager.yml:/etc/alertmanager/alertmanager.yml:ro
+      - alertmanager:/alertmanager
+    healthcheck:
+      test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:9093/-/ready"]
       interval: 15s
       timeout: 5s
       start_period: 1m
@@ -217,4 +233,5 @@ volumes:
   kafka:
   redis:
   prometheus:
+  alertmanager:
   grafana:

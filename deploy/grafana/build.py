@@ -4,11 +4,27 @@ import json
 import sys
 from pathlib import Path
 
-from panels import API, Json, api_query, band, bars, chart, dashboard, label_values, line, query, source, stat, table
+from panels import (
+    API,
+    Json,
+    api_query,
+    band,
+    bars,
+    chart,
+    choices,
+    dashboard,
+    label_values,
+    line,
+    query,
+    source,
+    stat,
+    table,
+)
 
 JOB = 'job="$job"'
 AT_LEAD = f'{JOB}, lead="$lead"'
-METER = f'{JOB}, meter="$meter"'
+METER = f"{JOB}, meter=${{meter:doublequote}}"
+LEAD = choices("lead", "1h", "24h", "168h", "day-ahead", first="24h")
 TYPICAL = "Each worker's median meter, averaged over the workers by their meters; this week and the four before it."
 CAPPED = "Only for the meters that --meter-series and --meter-series-match admit."
 
@@ -27,7 +43,7 @@ def fleet(measure: str, labels: str, by: str = "job") -> str:
 
 
 def health() -> Json:
-    firing = 'ALERTS{alertname=~"Stlf.*", alertstate="firing", job=~"$job|"}'
+    firing = 'ALERTS{alertname=~"Stlf.*", alertstate="firing"}'
     dead = f"round(sum(increase(stlf_dead_letters_total{{{JOB}}}[1h])))"
     lag = f"max by (job, partition) (stlf_lag_messages{{{JOB}}})"  # Every worker reports one that has no owner.
     headline = [
@@ -95,8 +111,16 @@ def health() -> Json:
         query(f"sum by (server) (1 - stlf_server_up{{{JOB}}})", "without {{server}}"),
         query(f"sum by (cause) (increase(stlf_partition_loads_total{{{JOB}}}[5m]))", "loaded: {{cause}}"),
     )
+    settings = chart(
+        "Settings",
+        "Workers with a bad edit, a change that needs a restart, or other settings than the rest.",
+        *(
+            query(f"sum(stlf_settings_{name}{{{JOB}}})", name.replace("_", " "))
+            for name in ("rejected", "need_restart", "differ")
+        ),
+    )
     rows = [headline, [throughput, lags], [latency, letters], [trainings, durations, queue], [cpu, memory, upsets]]
-    return dashboard("stlf-health", "service health", ("now-3h", "now"), [], [*rows, requests()])
+    return dashboard("stlf-health", "service health", ("now-3h", "now"), [], [*rows, [settings, *requests()]])
 
 
 def requests() -> list[Json]:
@@ -119,7 +143,9 @@ def quality() -> Json:
         stat("Error at the daily peaks", TYPICAL, fleet("peak_mape", blend), "percentunit"),
         stat("Loads inside the band", TYPICAL, fleet("coverage", blend), "percentunit"),
         stat("Meters scored", "Those with an error at this lead.", f"sum(stlf_fleet_scored_meters{{{blend}}})"),
-        stat("Silent meters", "Over three hours behind the newest.", f"sum(stlf_silent_meters{{{JOB}}})", bad_from=1),
+        stat(
+            "Silent meters", "No new reading for their --silent-after.", f"sum(stlf_silent_meters{{{JOB}}})", bad_from=1
+        ),
     ]
     by_model = query(fleet("wape", AT_LEAD, "model"), "{{model}}")
     colors = {"blend": line("blue") | {"custom.lineWidth": 3}, "naive": line("gray", dashed=True)}
@@ -163,15 +189,34 @@ def quality() -> Json:
             "unreadable": line("red"),
         },
     )
-    variables = [label_values("lead", f"stlf_fleet_scored_meters{{{JOB}}}", "24h")]
     riskiest = query(f"sort_desc(topk(10, max by (meter) (stlf_worst_meter_risk_ratio{{{JOB}}})))", "{{meter}}")
-    at_risk = query(f"sum(stlf_meters_at_risk{{{JOB}}})", "meters")
-    risks = [
-        bars("Nearest to a limit", "The probability of crossing it within 24 hours.", riskiest, link),
-        chart("Meters at risk", "Those that will more likely than not cross a limit within 24 hours.", at_risk),
+    at_risk = [
+        query(f"sum(stlf_meters_{name}{{{JOB}}})", when)
+        for name, when in (("beyond_limit", "now"), ("at_risk", "within 24 hours"), ("crossing_limit", "this week"))
     ]
-    rows = [headline, rankings, errors, [skills, coverage, statuses], risks]
-    return dashboard("stlf-quality", "forecast quality", ("now-7d", "now"), variables, rows)
+    warnings = query(f"sum by (warning) (stlf_warned_meters{{{JOB}}}) > 0", "{{warning}}")
+    feeds = [
+        chart("Silent meters", "Their forecasts are stale.", query(f"sum(stlf_silent_meters{{{JOB}}})", "meters")),
+        chart("Warnings", "Meters that have each one now.", warnings),
+        chart(
+            "Sites without weather",
+            "Meters use them, and they have never had any.",
+            query(f"max(stlf_sites_without_weather{{{JOB}}})", "sites"),
+        ),
+        chart(
+            "Bias by lead",
+            TYPICAL,
+            query(fleet("bias", any_lead, "lead"), "{{lead}}"),
+            unit="percentunit",
+            from_zero=False,
+        ),
+    ]
+    risks = [
+        bars("Nearest to a limit", "The probability of crossing it within 24 hours.", riskiest, link, most=1),
+        chart("Meters at risk", "Those that are beyond a limit, or will more likely than not cross one.", *at_risk),
+    ]
+    rows = [headline, rankings, errors, [skills, coverage, statuses], risks, feeds]
+    return dashboard("stlf-quality", "forecast quality", ("now-6h", "now"), [LEAD], rows)
 
 
 def meter() -> Json:
@@ -180,15 +225,16 @@ def meter() -> Json:
         return f"max by ({by}) (stlf_meter_{name}{{{METER}{more}}})"
 
     time, at_lead = {"timestamp": ("Time", "timestamp")}, ', lead="$lead"'
+    # These columns are there whatever --leads and --quantiles say.
     past = {"load": "Load", "forecast_24h": "Forecast 24h before"}
-    ahead = {"forecast": "Forecast", "q10": "Quantile 0.1", "q90": "Quantile 0.9"}
+    ahead = {"forecast": "Forecast", "low": "Lowest quantile", "high": "Highest quantile"}
     looks = {"Load": line("text"), "Forecast 24h before": line("orange"), "Forecast": line("blue")}
-    looks |= band("Quantile 0.1", "Quantile 0.9", "blue")
+    looks |= band("Lowest quantile", "Highest quantile", "blue")
     week = chart(
         "The past week and the coming one",
         "From the API, for any meter, at the readings' own times. After a replay of old data, choose Zoom to data.",
         api_query("history", time | {name: (title, "number") for name, title in past.items()}),
-        api_query("forecast", time | {name: (title, "number") for name, title in ahead.items()}),
+        api_query("forecast", time | {name: (title, "number") for name, title in ahead.items()}, more="&band=outer"),
         from_zero=False,
         # Grafana would put each query's letter before these names, and the band is found by its name.
         looks={name: look | {"displayName": name} for name, look in looks.items()},
@@ -203,16 +249,16 @@ def meter() -> Json:
         query(series("forecast_high", at_lead), "High"),
         from_zero=False,
         looks={"Load": line("text"), "Forecast": line("blue")} | band("Low", "High", "blue"),
-        last="2d",
+        last="6h",
     )
     wapes = query(series("wape_ratio", at_lead, "model"), "{{model}}")
     inside = query(series("coverage_ratio", by="lead"), "{{lead}}")
     trends = [
-        chart("WAPE by model, $lead ahead", CAPPED, wapes, unit="percentunit", last="7d"),
-        chart("Loads inside the band, by lead", CAPPED, inside, unit="percentunit", from_zero=False, last="7d"),
+        chart("WAPE by model, $lead ahead", CAPPED, wapes, unit="percentunit", last="6h"),
+        chart("Loads inside the band, by lead", CAPPED, inside, unit="percentunit", from_zero=False, last="6h"),
     ]
     measures = {"count": "Forecasts", "wape": "WAPE %", "mape": "MAPE %"}
-    measures |= {"peak_mape": "At peaks %", "mae": "MAE", "rmse": "RMSE", "r": "R"}
+    measures |= {"peak_mape": "At peaks %", "mae": "MAE", "rmse": "RMSE", "r": "R", "bias": "Bias %"}
     columns = {"model": ("Model", "string"), "lead_minutes": ("Lead, minutes", "string")}  # It may be day-ahead.
     columns |= {name: (title, "number") for name, title in measures.items()}
     errors = table("Errors", "From the API: this week and the four before it.", api_query("errors", columns, "table"))
@@ -220,7 +266,7 @@ def meter() -> Json:
         source("api", "API", API["type"]),
         # Grafana lists the meters that have series, and takes any other id that is typed in.
         label_values("meter", f'{{__name__=~"stlf_meter_load|stlf_worst_meter_wape_ratio", {JOB}}}'),
-        label_values("lead", f"stlf_fleet_scored_meters{{{JOB}}}", "24h"),
+        LEAD,
     ]
     return dashboard("stlf-meter", "one meter", ("now-7d", "now+7d"), variables, [[week], [against], trends, [errors]])
 

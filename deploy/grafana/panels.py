@@ -15,7 +15,7 @@ def query(expression: str, legend: str = "__auto") -> Json:
     return {"datasource": PROMETHEUS, "expr": expression, "legendFormat": legend, "range": True, "instant": False}
 
 
-def api_query(kind: str, columns: dict[str, tuple[str, str]], shape: str = "timeseries") -> Json:
+def api_query(kind: str, columns: dict[str, tuple[str, str]], shape: str = "timeseries", more: str = "") -> Json:
     """`columns` gives a title and a type for each column of the API's CSV that is wanted."""
     return {
         "datasource": API,
@@ -23,7 +23,7 @@ def api_query(kind: str, columns: dict[str, tuple[str, str]], shape: str = "time
         "source": "url",
         "parser": "backend",
         "format": shape,
-        "url": f"/api/v1/meters/-/{kind}?format=csv&meter=${{meter:percentencode}}",
+        "url": f"/api/v1/meters/-/{kind}?format=csv&meter=${{meter:percentencode}}{more}",
         "url_options": {"method": "GET"},
         "columns": [{"selector": name, "text": text, "type": of} for name, (text, of) in columns.items()],
     }
@@ -53,7 +53,7 @@ def chart(
         "drawStyle": "line",
         "lineWidth": 2,
         "fillOpacity": 25 if stacked else 0,
-        "showPoints": "never",
+        "showPoints": "auto",
         "stacking": {"mode": "normal" if stacked else "none", "group": "A"},
     } | ({"axisSoftMin": 0} if from_zero else {})
     defaults = {"unit": unit, "color": {"mode": "palette-classic"}, "custom": custom}
@@ -69,8 +69,12 @@ def chart(
     return panel | ({"timeFrom": last} if last else {})
 
 
-def bars(title: str, about: str, target: Json, link: str | None = None) -> Json:
+def bars(title: str, about: str, target: Json, link: str | None = None, most: float | None = None) -> Json:
+    """Without a `displayName`, a lone bar would have no name."""
     defaults: Json = {"unit": "percentunit", "min": 0, "color": {"mode": "fixed", "fixedColor": "blue"}}
+    defaults |= {"displayName": f"${{__field.labels.{target['legendFormat'].strip('{}')}}}"} | (
+        {"max": most} if most else {}
+    )
     defaults |= {"links": [{"title": "Open this meter", "url": link}]} if link else {}
     options = {"orientation": "horizontal", "displayMode": "basic", "reduceOptions": {"calcs": ["lastNotNull"]}}
     return _panel("bargauge", title, about, [_instant(target)], defaults, options, height=9)
@@ -97,16 +101,22 @@ def source(name: str, label: str, plugin: str) -> Json:
     return {"type": "datasource", "name": name, "label": label, "query": plugin}
 
 
-def label_values(name: str, selector: str, first: str | None = None) -> Json:
+def choices(name: str, *values: str, first: str) -> Json:
+    """It has options before there is any data. Others can be typed in."""
+    options = [{"text": value, "value": value, "selected": value == first} for value in values]
+    chosen = {"current": {"text": first, "value": first}, "options": options, "allowCustomValue": True}
+    return {"type": "custom", "name": name, "label": name.capitalize(), "query": ",".join(values)} | chosen
+
+
+def label_values(name: str, selector: str) -> Json:
     return {
         "type": "query",
         "name": name,
         "label": name.capitalize(),
         "datasource": PROMETHEUS,
         "query": f"label_values({selector}, {name})",
-        "refresh": 1,  # Only on loading. Asked again for each time range, Grafana drops a choice that has no series.
+        "refresh": 2,  # With each time range, or a dashboard that was opened before the first scrape stays empty.
         "sort": 7,
-        **({"current": {"text": first, "value": first}} if first else {}),
     }
 
 

@@ -136,6 +136,14 @@ groups:
           summary: Some meters disagree with their feeds, or are read too seldom to be forecast.
           action: The log and /api/v1/meters give each one's reason. Mend the feed, or declare the change as a known effect.
 
+      - alert: StlfStateLost
+        # A worker that starts on an empty Redis may count the loss before it is first scraped.
+        expr: max by (job) (time() - stlf_state_lost_timestamp_seconds) < 3600
+        labels: {severity: critical}
+        annotations:
+          summary: Redis has lost saved state, which the workers are rebuilding from Kafka.
+          action: Find out why. History that Kafka lacks is gone until you import a backup with --replace, or warm again.
+
       - alert: StlfStateUnreadable
         expr: sum by (job) (stlf_meters{status="unreadable"}) > 0
         for: 5m
@@ -168,24 +176,42 @@ groups:
           sum by (job, lead) (stlf_fleet_coverage_ratio{model="blend"} * stlf_fleet_scored_meters)
           / sum by (job, lead) (stlf_fleet_scored_meters and stlf_fleet_coverage_ratio{model="blend"})
 
+      - record: job:stlf_silent_meters:ratio
+        # Each meter has its own --silent-after, so a feed that comes once a night is not silent by day.
+        expr: sum by (job) (stlf_silent_meters) / sum by (job) (stlf_meters{status!="unreadable"})
+
       - alert: StlfFeedSilent
-        # Two hours, because a meter may report only once an hour.
-        expr: >-
-          sum by (job) (increase(stlf_readings_total{outcome=~"accepted|flagged"}[10m])) == 0
-          and sum by (job) (stlf_meters) > 0
-        for: 2h
+        # Nearly all, since a replay or a test meter may still be running.
+        expr: job:stlf_silent_meters:ratio >= 0.9
+        for: 5m
         labels: {severity: critical}
         annotations:
-          summary: No new reading has arrived for two hours, so every forecast is growing stale.
+          summary: "{{ $value | humanizePercentage }} of the meters are silent, so the forecasts are stale."
           action: Check the producers, and whether their messages have become duplicates or dead letters.
 
       - alert: StlfMetersSilent
-        expr: sum by (job) (stlf_silent_meters) / sum by (job) (stlf_meters) > 0.05
+        expr: job:stlf_silent_meters:ratio > 0.05 and job:stlf_silent_meters:ratio < 0.9
         for: 30m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $value | humanizePercentage }} of the meters are over three hours behind the others."
-          action: /api/v1/meters has each origin. Check their telemetry, and drop retired ones with stlf meter forget.
+          summary: "{{ $value | humanizePercentage }} of the meters are silent."
+          action: The page lists them. Check their telemetry, and drop retired ones with stlf meter forget --older-than.
+
+      - alert: StlfPortfolioIncomplete
+        expr: min by (job) (stlf_least_portfolio_share_ratio) < 0.5
+        for: 6h
+        labels: {severity: warning}
+        annotations:
+          summary: "Only {{ $value | humanizePercentage }} of a portfolio's newest total was really read."
+          action: The page names it. Check its members' telemetry, and whether the list still has customers who have left.
+
+      - alert: StlfSiteWithoutWeather
+        expr: max by (job) (stlf_sites_without_weather) > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "Sites that meters use, and that have never had weather: {{ $value }}."
+          action: Start stlf weather with the workers' meter list, and check that the sites' names are spelled alike.
 
       - alert: StlfWeatherStale
         # As the workers see it, so that it holds for any provider. Some issue a forecast only twice a day.
@@ -211,6 +237,22 @@ groups:
         annotations:
           summary: "Meters that will more likely than not cross a limit within 24 hours: {{ $value }}."
           action: /api/v1/meters?sort=risk names them, and so does the page. Each forecast's p_over and p_under say when.
+
+      - alert: StlfLimitCrossed
+        expr: sum by (job, direction) (stlf_meters_beyond_limit) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Meters whose last load was {{ $labels.direction }} their limit: {{ $value }}."
+          action: The page lists them first, with each load and limit.
+
+      - alert: StlfLimitAhead
+        # Beyond the day that StlfLimitAtRisk covers.
+        expr: sum by (job) (stlf_meters_crossing_limit) - sum by (job) (stlf_meters_at_risk) > 0
+        for: 1h
+        labels: {severity: info}
+        annotations:
+          summary: "Meters that will more likely than not cross a limit later this week: {{ $value }}."
+          action: The page and stlf_first_crossing_timestamp_seconds say which, when and in which direction.
 
       - alert: StlfMetersFallingBack
         expr: sum by (job) (stlf_meters{status="fallback"}) / sum by (job) (stlf_meters) > 0.1

@@ -95,7 +95,7 @@ class Clock {
       month: Clock.#MONTHS[local.getUTCMonth()],
       year: local.getUTCFullYear(),
       time: local.toISOString().slice(11, 16),
-      zone: pattern.includes("{zone}") && this.offsetName(stamp),
+      zone: pattern.includes("{zone}") && this.offsetName(stamp).replace(/([+−])0/, "$1").replace(":00", ""),
     };
     return pattern.replace(/{(\w+)}/g, (_, field) => fields[field]);
   }

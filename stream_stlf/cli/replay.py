@@ -1,6 +1,5 @@
 """`stlf replay` and `stlf simulate`."""
 
-import math
 import sys
 import time
 from collections import Counter
@@ -108,14 +107,18 @@ def _send(
     from stream_stlf.service.broker.producer import Producer
     from stream_stlf.simulators.faults import with_meter_faults
     from stream_stlf.simulators.foreign import feed_of
-    from stream_stlf.simulators.replay import paced
+    from stream_stlf.simulators.replay import in_real_time, paced
 
     meters = [with_meter_faults(history, faults) for history in histories]
-    if pace.factor == math.inf and any(len(each.stamps) and each.stamps[-1] > time.time() + DAY for each in meters):
+    if str(pace.speed).lower() == "max" and any(
+        len(each.stamps) and each.stamps[-1] > time.time() + DAY for each in meters
+    ):
         print("some stamps lie in the future; a worker refuses those, unless --max-ahead allows", file=sys.stderr)
     injected: Counter[str] = Counter()
     feed = paced(feed_of(meters, faults, message, injected), pace.factor)
-    if sys.stderr.isatty():
+    if str(pace.speed).lower() == "live":
+        feed = in_real_time(feed)
+    elif sys.stderr.isatty():
         feed = iter(track(feed, "Sending", message_count(meters), console=Console(stderr=True), transient=True))
     with reaching(kafka) as clients, Producer(clients) as producer:
         for record in feed:

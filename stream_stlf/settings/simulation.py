@@ -1,6 +1,7 @@
 """What the simulators make, and how fast they send it."""
 
 import math
+import time
 from datetime import date
 from string import Template
 from typing import Annotated, Any
@@ -32,7 +33,7 @@ class ScenarioSettings(Group, frozen=True, kw_only=True):
 class Conditions(Group, frozen=True, kw_only=True):
     """A synthetic grid's first day and place, and any heat wave or solar panels."""
 
-    start: Annotated[str, about("The first day, in UTC.", "YYYY-MM-DD")] = "2024-01-01"
+    start: Annotated[str, about("The first day in UTC, or how long ago, like 60d.", "YYYY-MM-DD|AGE")] = "2024-01-01"
     location: Annotated[tuple[float, ...], about("The meters' coordinates, for their sun.", "LAT,LON")] = ()
     heat_wave: Annotated[
         tuple[float, ...],
@@ -53,6 +54,8 @@ class Conditions(Group, frozen=True, kw_only=True):
     @property
     def first_stamp(self) -> int:
         try:
+            if self.start.endswith("d"):
+                return (int(time.time()) // DAY - int(self.start[:-1])) * DAY
             return (date.fromisoformat(self.start) - date(1970, 1, 1)).days * DAY
         except ValueError:
             raise SettingsError(f"the start {self.start!r} is not a date like 2024-01-01") from None
@@ -126,17 +129,20 @@ class ForeignSettings(Group, frozen=True, kw_only=True):
 
 
 class PaceSettings(Group, frozen=True, kw_only=True):
-    speed: Annotated[str | float, about("Times real time, or max.", "X|max")] = "max"
+    speed: Annotated[
+        str | float,
+        about("Times real time; max; or live: the past at once, and the rest as its time comes.", "X|max|live"),
+    ] = "max"
 
     def __post_init__(self) -> None:
         if not self.factor > 0:
-            raise SettingsError(f"the speed must be a positive number or max, not {self.speed!r}")
+            raise SettingsError(f"the speed must be a positive number, max or live, not {self.speed!r}")
 
     @property
     def factor(self) -> float:
         text = str(self.speed).lower()
         try:
-            return math.inf if text == "max" else float(text.removesuffix("x"))
+            return math.inf if text in ("max", "live") else float(text.removesuffix("x"))
         except ValueError:
             return math.nan
 

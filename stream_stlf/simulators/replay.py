@@ -31,6 +31,13 @@ def records(histories: Iterable[History]) -> Iterator[Record]:
         yield Record.of(int(sent), message)
 
 
+def in_real_time(feed: Iterable[Record]) -> Iterator[Record]:
+    """Yield no record before its time."""
+    for record in feed:
+        time.sleep(max(record.time - time.time(), 0))
+        yield record
+
+
 def paced(feed: Iterable[Record], speed: float, stop: threading.Event | None = None) -> Iterator[Record]:
     """Yield the records at `speed` times real time, counted from the first, so that delays do not add up."""
     stop = stop or threading.Event()

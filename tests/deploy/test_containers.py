@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import tomllib
 from fnmatch import fnmatch
@@ -17,7 +18,7 @@ import typer
 from typer.testing import CliRunner
 
 from stream_stlf.cli.main import app
-from tests.deploy.files import DEPLOY, ROOT, manifests, read_yaml, rules
+from tests.deploy.files import DEPLOY, ROOT, manifests, program, read_yaml, rules
 
 SERVICES = read_yaml("compose.yaml")["services"]
 DOCKERFILE = (DEPLOY / "Dockerfile").read_text().replace("\\\n", "")
@@ -164,3 +165,15 @@ def test_the_entrypoint_runs_its_command_with_a_writable_copy_of_the_kernels(tmp
         result = subprocess.run(command, env=folders, capture_output=True, text=True)
         assert (result.returncode, result.stdout) in {(7, "compiled x86-64-v3\n"), (7, "compiled generic\n")}
         assert [path.name for path in (tmp_path / "cache").iterdir()] == ["kernel"]
+
+
+@pytest.mark.parametrize(
+    "command",
+    [("docker-compose", "-f", "compose.yaml", "--profile", "*", "config"), ("kubectl", "kustomize", "kubernetes")],
+)
+def test_the_real_tools_accept_the_files(command, tmp_path):
+    folder = shutil.copytree(DEPLOY, tmp_path / "deploy")
+    for example in folder.rglob("*.example"):
+        example.with_suffix("").write_text(example.read_text().replace("=\n", "=secret\n"))
+    result = subprocess.run([program(command[0]), *command[1:]], cwd=folder, capture_output=True, text=True)
+    assert (result.returncode, "stream-stlf" in result.stdout) == (0, True), result.stderr

@@ -52,7 +52,11 @@ def test_a_dashboard_has_only_keys_and_choices_that_grafana_knows(dashboard):
 
 
 def test_that_check_notices_a_misspelt_key_and_choice():
-    text = json.dumps(dashboards()["meter"]).replace('"lineWidth"', '"linewidth"').replace('"never"', '"nevr"')
+    text = (
+        json.dumps(dashboards()["meter"])
+        .replace('"lineWidth"', '"linewidth"')
+        .replace('"showPoints": "auto"', '"showPoints": "nevr"')
+    )
     assert set(faults(json.loads(text))) == {".panels[].fieldConfig.defaults.custom.linewidth", "nevr"}
 
 
@@ -67,9 +71,9 @@ def test_a_dashboard_uses_only_its_own_variables_and_provisioned_sources(dashboa
 
 
 @each_dashboard
-def test_a_refresh_or_a_zoom_does_not_ask_for_the_variables_again(dashboard):
+def test_a_dashboard_that_was_opened_too_early_asks_for_its_variables_again(dashboard):
     queried = [variable for variable in dashboard["templating"]["list"] if variable["type"] == "query"]
-    assert {variable["refresh"] for variable in queried} == {VariableRefresh.ON_DASHBOARD_LOAD}
+    assert {variable["refresh"] for variable in queried} == {VariableRefresh.ON_TIME_RANGE_CHANGED}
 
 
 def test_the_table_of_errors_keeps_its_columns_in_the_querys_order():

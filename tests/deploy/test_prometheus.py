@@ -19,14 +19,13 @@ from tests.sources.open_meteo import OpenMeteo
 from tests.synthetic import START, load_and_temperature
 from tests.web.fleet import HOUR, get, reading, serve_process
 
-METER = 'a/"b" \\ <ü>'
+METER = 'a/"b" St John\'s <ü>'
 HOURS = {METER: 24 * 24, "b": 10 * 24, "c": 10 * 24, "d": 3}
-"""All but the first fall silent early, and only the first lives to be trained."""
+"""Only the first lives to be trained. The others' readings arrived hours ago."""
 SERIES_CAP = 2
 VARIABLES = {
     "job": "stlf",
     "lead": "24h",
-    "meter": json.dumps(METER, ensure_ascii=False)[1:-1],
     "__rate_interval": "10m",
 }
 
@@ -70,12 +69,14 @@ def discover(folder, job, *urls):
 
 
 @contextmanager
-def scraping(folder):
+def scraping(folder, is_hasty=False):
     """The shipped configuration, but faster, and with `discover` in place of Compose's DNS."""
     config = read_yaml("prometheus/prometheus.yml")
     config["global"] = {"scrape_interval": "1s", "evaluation_interval": "1s"}
     # The usual number of workers is otherwise sampled only once a minute.
-    (folder / "rules.yml").write_text((DEPLOY / "prometheus/rules.yml").read_text().replace("[6h:1m]", "[6h:1s]"))
+    text = (DEPLOY / "prometheus/rules.yml").read_text().replace("[6h:1m]", "[6h:1s]")
+    (folder / "rules.yml").write_text(re.sub(r" for: \w+", " for: 1s", text) if is_hasty else text)
+    del config["alerting"]
     for job in config["scrape_configs"]:
         del job["dns_sd_configs" if "dns_sd_configs" in job else "static_configs"]
         job["file_sd_configs"] = [{"files": [f"{job['job_name']}.json"], "refresh_interval": "1s"}]
@@ -103,6 +104,7 @@ def polling(rig, folder):
 def filled(text):
     """With the variables put in, as Grafana does."""
     text = text.replace("${meter:percentencode}", quote(METER, safe=""))
+    text = text.replace("${meter:doublequote}", '"' + METER.replace('"', '\\"') + '"')
     return re.sub(r"\$(\w+)", lambda found: VARIABLES[found[1]], text)
 
 
@@ -130,6 +132,7 @@ def unanswered(prometheus, api):
     pattern = r"(?<![\w:\"])(?:up\b|ALERTS|[\w:]*stlf_[\w:]+)(?:\{[^}]*\})?"
     selectors = {selector for expression in expressions for selector in re.findall(pattern, expression)}
     assert len(selectors) > 40
+    selectors.remove("stlf_least_portfolio_share_ratio")  # This fleet has no portfolio.
     yield from (selector for selector in selectors if not prometheus.values(selector))
 
 
@@ -162,7 +165,10 @@ def test_every_query_has_data_and_real_faults_raise_their_alerts(tmp_path):
             assert "StlfDeadLetters" not in prometheus.alerts()
             for seed, (meter, hours) in enumerate(HOURS.items()):
                 loads = load_and_temperature(24, seed=seed)[0][:hours].tolist()
-                rig.send([reading(meter, START + HOUR * hour, load) for hour, load in enumerate(loads)])
+                sent = round(1000 * (time.time() - 4 * HOUR * (meter != METER)))
+                rig.send(
+                    [reading(meter, START + HOUR * hour, load) for hour, load in enumerate(loads)], timestamp_ms=sent
+                )
             rig.send([Record(START, b"b", b"{broken")])
             rig.drain(patience=240)
             discover(tmp_path, "stlf-weather", rig.stack.enter_context(polling(rig, tmp_path)))
@@ -206,3 +212,42 @@ def test_every_query_has_data_and_real_faults_raise_their_alerts(tmp_path):
             assert "StlfWorkerMissing" not in prometheus.alerts()
             discover(tmp_path, "stlf")
             until(lambda: "StlfWorkerMissing" in prometheus.alerts(), "the alert of a worker that left the DNS")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("incident", "expected"),
+    [
+        ("all meters stop", {"StlfFeedSilent"}),
+        ("half stop", {"StlfMetersSilent"}),
+        ("all stop beside a replay", {"StlfFeedSilent"}),
+        ("the feed comes once a night", set()),
+        ("Redis is emptied", {"StlfStateLost"}),
+    ],
+)
+def test_an_incident_fires_what_it_should_and_nothing_else(incident, expected, tmp_path):
+    program("prometheus")
+    meters, now = [f"m{number}" for number in range(20)], time.time()
+    stopped = {"half stop": meters[:10], "Redis is emptied": []}.get(incident, meters)
+    with Rig(partitions=1) as rig:
+        worker = rig.worker(*["--silent-after", "26h"] * ("night" in incident)).wait_ready()
+        for meter in meters:  # Hours go by in no time: each record has the time at which it would have come.
+            last = now - 20 * HOUR * (meter in stopped)
+            feed = [reading(meter, last // HOUR * HOUR - HOUR * (5 - hour), 10.0 + hour) for hour in range(5)]
+            rig.send(feed, timestamp_ms=round(1000 * last))
+        if "replay" in incident:
+            rig.send([reading("replayed", START + HOUR * hour, 10.0 + hour % 24) for hour in range(100)])
+        rig.drain()
+        discover(tmp_path, "stlf", worker.url)
+        with scraping(tmp_path, is_hasty=True) as prometheus:
+            until(lambda: prometheus.values("count_over_time(stlf_ready[1m]) > 8"), "some scrapes")
+            if "Redis" in incident:
+                assert prometheus.alerts() == set()
+                rig.redis.flushall()
+            with suppress(AssertionError):
+                until(lambda: set(firing(prometheus)) == expected, patience=60)
+            assert set(firing(prometheus)) == expected
+
+
+def firing(prometheus):
+    return [each["labels"]["alertname"] for each in prometheus.ask("alerts")["alerts"] if each["state"] == "firing"]

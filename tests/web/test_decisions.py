@@ -75,7 +75,8 @@ def test_the_fleet_is_listed_and_measured_by_risk(rig):
     risk = rig.forecast("paris")["risk"]
     listed = get(rig.live.url, "/api/v1/meters?sort=risk").json["meters"]
     assert [(row["meter"], row["risk"]) for row in listed] == [("paris", risk), ("delhi", 0)]
-    assert listed[0] in get(rig.live.url, "/api/v1/meters").json["meters"]
+    everyone = get(rig.live.url, "/api/v1/meters").json["meters"]
+    assert listed[0] | {"age_seconds": 0} in [row | {"age_seconds": 0} for row in everyone]
     assert rig.live.metric("stlf_worst_meter_risk_ratio", meter="paris") == risk > 0
     assert rig.live.metric("stlf_meters_at_risk") == (risk >= 0.5)
 

@@ -121,8 +121,8 @@ def test_meters_without_errors_or_load_show_dashes(page, fleet):
 def test_the_list_is_worst_first_and_can_be_paged_and_searched(page, fleet):
     ranked = [each.meter for each in fleet.reader.meters(limit=1000)[1]]
     page.goto(fleet.url)
-    shows(page, ranked[0])
     names = page.locator("#fleet bdi")
+    expect(names).to_have_count(50)
     assert names.all_text_contents() == ranked[:50]
     page.get_by_role("button", name="Next").click()
     expect(names).to_have_count(len(ranked) - 50)
@@ -168,11 +168,11 @@ def test_a_new_reading_appears_by_itself_and_keeps_the_zoom(page, fleet):
 def test_a_phone_gets_the_list_and_then_one_meter_without_sideways_scrolling(browser, fleet):
     with watched_page(browser, fleet.url, **PHONE) as page:
         page.goto(fleet.url)
-        page.get_by_role("link", name="paris").tap()
+        page.locator("#fleet").get_by_role("link", name="paris").tap()
         shows(page, "paris")
         expect(page.locator("nav")).to_be_hidden()
         assert (overflow(page), inked(page, "timeline") > 0.005) == (0, True)
-        page.get_by_role("link", name="All meters").tap()
+        page.get_by_role("link", name="The fleet").tap()
         expect(page.locator("nav")).to_be_visible()
         assert overflow(page) == 0
         visit(page, fleet.url, AWKWARD[-1])
@@ -206,4 +206,4 @@ def test_the_page_says_when_it_is_empty_or_not_live_and_recovers(browser):
         expect(page.locator("#connection")).to_have_text("Not live: the server is not answering")
         valkey.start()
         page.context.set_offline(False)
-        expect(page.locator("#connection")).to_have_text("Live")
+        expect(page.locator("#connection")).to_have_text("Waiting for a worker")

@@ -252,26 +252,6 @@ tests:
               summary: 50% of the last day's trainings of pnarima failed.
               action: The old models keep serving. Read the workers' logs; check their memory and --training-timeout.
 
-  - name: only duplicates arrive, beside an hourly feed and a group without meters
-    interval: 1m
-    input_series:
-      - {series: 'stlf_readings_total{job="stlf", outcome="accepted"}', values: 0+10x10 100x180}
-      - {series: 'stlf_readings_total{job="stlf", outcome="duplicate"}', values: 0+10x190}
-      - {series: 'stlf_meters{job="stlf", status="ok"}', values: 10x190}
-      - {series: 'stlf_readings_total{job="stlf-hourly", outcome="accepted"}', values: 0x59 10x59 20x59}
-      - {series: 'stlf_meters{job="stlf-hourly", status="ok"}', values: 10x190}
-      - {series: 'stlf_readings_total{job="stlf-new", outcome="accepted"}', values: 0x190}
-      - {series: 'stlf_meters{job="stlf-new", status="ok"}', values: 0x190}
-    alert_rule_test:
-      - {alertname: StlfFeedSilent, eval_time: 2h}
-      - alertname: StlfFeedSilent
-        eval_time: 2h50m
-        exp_alerts:
-          - exp_labels: {severity: critical, job: stlf}
-            exp_annotations:
-              summary: No new reading has arrived for two hours, so every forecast is growing stale.
-              action: Check the producers, and whether their messages have become duplicates or dead letters.
-
   - name: a limit is at risk for a moment, and then for long
     interval: 1m
     input_series:
@@ -303,8 +283,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: stlf}
             exp_annotations:
-              summary: 15% of the meters are over three hours behind the others.
-              action: /api/v1/meters has each origin. Check their telemetry, and drop retired ones with stlf meter forget.
+              summary: 15% of the meters are silent.
+              action: The page lists them. Check their telemetry, and drop retired ones with stlf meter forget --older-than.
       - alertname: StlfMetersFallingBack
         eval_time: 135m
         exp_alerts:
@@ -353,3 +333,91 @@ tests:
         eval_time: 1m
         exp_samples:
           - {labels: 'job_lead:stlf_blend_wape:ratio{job="stlf", lead="24h"}', value: 0.375}
+
+  - name: all meters stop, but for one that is replayed
+    interval: 1m
+    input_series:
+      - {series: 'stlf_meters{job="stlf", status="ok"}', values: 100x60}
+      - {series: 'stlf_silent_meters{job="stlf"}', values: 0x9 99x50}
+    alert_rule_test:
+      - {alertname: StlfFeedSilent, eval_time: 12m}
+      - {alertname: StlfMetersSilent, eval_time: 50m}
+      - alertname: StlfFeedSilent
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: stlf}
+            exp_annotations:
+              summary: "99% of the meters are silent, so the forecasts are stale."
+              action: Check the producers, and whether their messages have become duplicates or dead letters.
+
+  - name: Redis is emptied once
+    interval: 1m
+    input_series:
+      - {series: 'stlf_state_lost_timestamp_seconds{job="stlf"}', values: -9999x9 600x80}
+    alert_rule_test:
+      - {alertname: StlfStateLost, eval_time: 5m}
+      - {alertname: StlfStateLost, eval_time: 75m}
+      - alertname: StlfStateLost
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: stlf}
+            exp_annotations:
+              summary: "Redis has lost saved state, which the workers are rebuilding from Kafka."
+              action: Find out why. History that Kafka lacks is gone until you import a backup with --replace, or warm again.
+
+  - name: a site never gets weather
+    interval: 1m
+    input_series:
+      - {series: 'stlf_sites_without_weather{job="stlf"}', values: 2x70}
+    alert_rule_test:
+      - {alertname: StlfSiteWithoutWeather, eval_time: 30m}
+      - alertname: StlfSiteWithoutWeather
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: stlf}
+            exp_annotations:
+              summary: "Sites that meters use, and that have never had weather: 2."
+              action: Start stlf weather with the workers' meter list, and check that the sites' names are spelled alike.
+
+  - name: most members of a portfolio stay silent
+    interval: 1m
+    input_series:
+      - {series: 'stlf_least_portfolio_share_ratio{job="stlf"}', values: 0.25x400}
+    alert_rule_test:
+      - {alertname: StlfPortfolioIncomplete, eval_time: 5h}
+      - alertname: StlfPortfolioIncomplete
+        eval_time: 370m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: stlf}
+            exp_annotations:
+              summary: "Only 25% of a portfolio's newest total was really read."
+              action: The page names it. Check its members' telemetry, and whether the list still has customers who have left.
+
+  - name: a meter goes over its limit
+    interval: 1m
+    input_series:
+      - {series: 'stlf_meters_beyond_limit{job="stlf", direction="over"}', values: 0x5 1x5}
+    alert_rule_test:
+      - {alertname: StlfLimitCrossed, eval_time: 3m}
+      - alertname: StlfLimitCrossed
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: stlf, direction: over}
+            exp_annotations:
+              summary: "Meters whose last load was over their limit: 1."
+              action: The page lists them first, with each load and limit.
+
+  - name: a crossing is likely in some days
+    interval: 1m
+    input_series:
+      - {series: 'stlf_meters_crossing_limit{job="stlf", direction="over"}', values: 3x70}
+      - {series: 'stlf_meters_at_risk{job="stlf"}', values: 1x70}
+    alert_rule_test:
+      - {alertname: StlfLimitAhead, eval_time: 30m}
+      - alertname: StlfLimitAhead
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {severity: info, job: stlf}
+            exp_annotations:
+              summary: "Meters that will more likely than not cross a limit later this week: 2."
+              action: The page and stlf_first_crossing_timestamp_seconds say which, when and in which direction.

@@ -78,10 +78,13 @@ def _of_meter(
         if kind == "schedule" and "date" in request.query:
             body = _one_day(orjson.loads(body), request.query["date"])
         if as_csv:
-            return _csv_response(tabulate(orjson.loads(body)), f"{meter}-{kind}", {})
+            is_outer = kind == "forecast" and _choice(request, "band", ("levels", "outer")) == "outer"
+            return _csv_response(
+                (tables.outer_band if is_outer else tabulate)(orjson.loads(body)), f"{meter}-{kind}", {}
+            )
         return Response(body, content_type=JSON)
 
-    known = ("meter", "format", *["date"] * (kind == "schedule"))
+    known = ("meter", "format", *{"schedule": ["date"], "forecast": ["band"]}.get(kind, ()))
     return Route(kind, f"/api/v1/meters/{{id:{ANY_TEXT}}}/{kind}", respond, parameters=known)
 
 

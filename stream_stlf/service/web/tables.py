@@ -30,6 +30,12 @@ def forecast(document: Document) -> Table:
     return _series(document, {"forecast": document["forecast"], **_bands(document), **risks})
 
 
+def outer_band(document: Document) -> Table:
+    """The forecast, with its outer quantiles under names that do not depend on their levels."""
+    bands = list(document["quantiles"].values())
+    return _series(document, {"forecast": document["forecast"], "low": bands[0], "high": bands[-1]})
+
+
 def schedule(document: Document) -> Table:
     """Every day that is kept, oldest first."""
     days, clock = [document, *document["earlier"]][::-1], zone(document.get("timezone", "UTC"))

@@ -1,5 +1,6 @@
 """What a worker counts as it goes. Everything else in `/metrics` is worked out when it is scraped."""
 
+import time
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -19,6 +20,8 @@ class Counters:
     loads: Counter[str] = field(default_factory=Counter)
     moves: Counter[str] = field(default_factory=Counter)
     rebuilt: int = 0
+    lost_at: float = 0.0
+    """When Redis was last found to have lost something."""
     published: int = 0
     withheld: int = 0
     snapshots: int = 0
@@ -29,3 +32,6 @@ class Counters:
     )
     training_seconds: Histogram = field(default_factory=lambda: Histogram(0.1, 0.25, 0.5, 1, 2, 5, 10, 30, 120, 600))
     load_seconds: Histogram = field(default_factory=lambda: Histogram(0.1, 0.5, 1, 2, 5, 10, 30, 120))
+
+    def note_loss(self, meters: int = 0) -> None:
+        self.rebuilt, self.lost_at = self.rebuilt + meters, time.time()

@@ -217,6 +217,8 @@ class Worker:
             self.consumer.start(partition.number, *partition.roster.position)
         ownership.started, self._synced_at = True, 0.0
         self.counters.loads[ownership.cause] += 1
+        if ownership.cause == "lost":
+            self.counters.note_loss()
         self.counters.load_seconds.observe([elapsed])
         offset = (
             "the earliest offset"

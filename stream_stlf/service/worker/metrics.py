@@ -65,6 +65,7 @@ class WorkerMetrics:
         yield histogram("partition_load_seconds", "From being given a partition to reading it.", counters.load_seconds)
         yield counter("meter_moves", "Meters that changed partitions.", "direction", ("in", "out"), counters.moves)
         yield CounterMetricFamily("stlf_rebuilt_meters", "Meters that Redis lost or damaged.", counters.rebuilt)
+        yield GaugeMetricFamily("stlf_state_lost_timestamp_seconds", "When that last happened, or 0.", counters.lost_at)
         yield CounterMetricFamily("stlf_snapshots", "Snapshots written to Redis.", counters.snapshots)
         yield CounterMetricFamily(
             "stlf_redis_failures", "Attempts to use Redis that failed.", self._worker.redis.failures

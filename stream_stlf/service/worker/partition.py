@@ -158,7 +158,7 @@ class Partition:
             damaged = damaged + [name for name, live in meters.items() if live.site_versions]
         for name in meters.keys() & damaged:
             log.warning("meter %r was damaged in Redis, and is saved again from memory", name)
-            self._context.saver.counters.rebuilt += 1
+            self._context.saver.counters.note_loss(1)
             meters[name].saved = None
             self.unpublished.defer(name)
 

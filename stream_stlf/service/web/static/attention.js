@@ -10,25 +10,21 @@ export const GROUPS = {
   beyond: {
     title: "Beyond a limit now",
     about: "By the last reading, furthest first",
-    none: "No meter is beyond a limit.",
     say: (row) => [beyondText(row), `read ${whenAt(row, row.origin)}`],
   },
   crossing: {
     title: "Likely to cross this week",
     about: "More likely than not, soonest first",
-    none: "No meter is likely to cross a limit.",
     say: (row) => [crossingText(row), `${Format.share(row.week_risk)} this week`],
   },
   silent: {
     title: "Silent",
     about: "No new reading for longer than is allowed, so the forecast is stale",
-    none: "Every meter is reporting.",
     say: (row) => [`nothing for ${Format.age(row.age_seconds)}`, row.origin && `read up to ${whenAt(row, row.origin)}`],
   },
   doubt: {
     title: "In doubt",
     about: "The forecast disagrees with the feed, or there is none",
-    none: "No meter is in doubt.",
     say: (row) => [reasons(row)],
   },
   portfolios: {
@@ -42,27 +38,32 @@ export const GROUPS = {
 };
 
 export function showAttention(fleet) {
-  const [groups, heard] = [Object.entries(GROUPS), `${Format.plural(fleet.total, "meter")}`];
-  fill("fleet-facts", `${heard} · ${Format.plural(fleet.workers, "worker")} running · times are each meter’s own`);
-  const count = ([name, { title }]) =>
-    el(`div.tile${fleet[name].total ? `.${name === "crossing" ? "warn" : "bad"}` : ""}`, el("dt", title), el("dd.value", Format.count(fleet[name].total)));
-  fill("fleet-tiles", groups.filter(([, { none }]) => none).map(count));
-  fill("groups", groups.filter(([name, { none }]) => none || fleet[name].total).map(([name, group]) => card(name, group, fleet[name])));
+  const facts = [Format.plural(fleet.total, "meter"), `${Format.plural(fleet.workers, "worker")} running`];
+  fill("fleet-facts", `${facts.join(" · ")} · times are each meter’s own`);
+  const tile = (name) => {
+    const [{ total }, look] = [fleet[name], name === "crossing" ? ".warn" : ".bad"];
+    return el(`div.tile${total ? look : ""}`, el("dt", GROUPS[name].title), el("dd.value", Format.count(total)));
+  };
+  const troubles = Object.keys(GROUPS).filter((name) => name !== "portfolios");
+  fill("fleet-tiles", troubles.map(tile));
+  const calm = troubles.every((name) => !fleet[name].total) && el("p.card.wide", "No meter needs attention.");
+  fill("groups", calm, Object.entries(GROUPS).map(([name, group]) => fleet[name].total > 0 && card(name, group, fleet[name])));
 }
 
-function card(name, { title, about, none, say }, { total, meters }) {
+function card(name, { title, about, say }, { total, meters }) {
+  const isOfLimits = name === "beyond" || name === "crossing";
   const line = (row) => {
     // The meter may have changed between the reading of the list and of its row.
-    const [first, second] = name in { beyond: 1, crossing: 1 } && !row[name] ? [] : say(row);
-    const note = el("span.note", second, name in { beyond: 1, crossing: 1 } && silence(row));
+    const [first, second] = isOfLimits && !row[name] ? [] : say(row);
+    const note = el("span.note", second, isOfLimits && silence(row));
     return el("li", el("a", { href: linkTo({ meter: row.meter }) }, el("bdi", row.meter), el("span", first), note));
   };
   const more = el("a.more", { href: linkTo({ sort: name, offset: 0, search: "" }) }, `List all ${Format.count(total)}`);
   return el(
-    name === "portfolios" ? "section.card.wide" : "section.card",
+    "section.card.wide",
     { id: `group-${name}` },
     el("header", el("div", el("h2", title), el("p.note", about))),
-    total ? el("ul.group", meters.map(line)) : el("p.note", none),
+    el("ul.group", meters.map(line)),
     total > meters.length && more,
   );
 }

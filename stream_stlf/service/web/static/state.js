@@ -5,7 +5,7 @@ const STATUSES = { ok: "ok", warming: "warming up", fallback: "fallback", doubt:
 
 export const stampOf = (time) => new Date(time) / 1000;
 export const chance = (share) => el(share >= 0.5 ? "b.likely" : "span", Format.share(share));
-export const whenAt = ({ timezone }, time) => Clock.of(timezone).format(stampOf(time), "{weekday} {day}, {time} {zone}");
+export const whenAt = ({ timezone }, time) => Clock.of(timezone).format(stampOf(time), "{weekday} {day} {month}, {time}\u00a0{zone}");
 
 export const beyondText = ({ beyond: { load, direction, limit }, unit = null }) =>
   `${Format.amount(load, unit)}, ${direction} its limit of ${Format.amount(limit, unit)}`;

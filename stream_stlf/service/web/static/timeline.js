@@ -71,7 +71,7 @@ function columns(forecast, history, lead) {
     ],
     [{ label: "Flagged", color: "bad", kind: "dots", format: withFlag }, spread(past, loads(true))],
     ...limitsOf(forecast).map(({ label, field, side, load }) => [
-      { label: `${label} ${Format.amount(load)}`, color: "bad", kind: "dashed", width: 1.25, format: withChance(field, side) },
+      { label, color: "bad", kind: "dashed", width: 1.25, format: withChance(field, side) },
       stamps.map(() => load),
     ]),
   ].filter(Boolean);

@@ -120,7 +120,8 @@ class Takeover:
         batch, meters = Batch(roster.position), self._caught_up[-SNAPSHOTS_AT_ONCE:]
         del self._caught_up[-SNAPSHOTS_AT_ONCE:]
         for meter in meters:
-            self._context.saver.counters.rebuilt += roster.lagging.pop(meter) is not None
+            if roster.lagging.pop(meter) is not None:
+                self._context.saver.counters.note_loss(1)
             batch.changes += self._moves.record(meter, self._lost.pop(meter, None))
             roster.watch_gates(roster.meters[meter])
             roster.meters[meter].is_replayed = True
