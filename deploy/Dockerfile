@@ -1,5 +1,5 @@
 # From the root of the repository:
-#   docker build -f deploy/Dockerfile -t stream-stlf:0.1.0 .
+#   docker build -f deploy/Dockerfile -t stream-stlf:0.3.0 .
 
 FROM python:3.11.14-slim-bookworm AS base
 ENV PATH=/opt/venv/bin:$PATH \

@@ -7,7 +7,7 @@ x-logging: &logging
   options: {max-size: 10m, max-file: "5"}
 
 x-stlf: &stlf
-  image: stream-stlf:0.1.0
+  image: stream-stlf:0.3.0
   pull_policy: never
   init: true
   logging: *logging

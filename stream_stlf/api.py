@@ -3,12 +3,14 @@
 import functools
 import math
 import sys
+import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import date, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeAlias, Unpack
 
+import numpy as np
 import orjson
 
 from stream_stlf.analysis.backtest import Backtest, backtest_history, check_scored
@@ -18,6 +20,7 @@ from stream_stlf.analysis.saved import Saved, read_saved, write_saved
 from stream_stlf.core.codec import decode, parse_stamp
 from stream_stlf.core.history import History, timeline
 from stream_stlf.core.messages import WEATHER_VARIABLES, Arrival, Reading, SiteWeather
+from stream_stlf.core.processes import Uninterrupted
 from stream_stlf.engine.checks import check_settings
 from stream_stlf.engine.forecasting.members import MemberFactory
 from stream_stlf.engine.meter import Meter, Outcome
@@ -29,7 +32,7 @@ from stream_stlf.files.cells.table import Table
 from stream_stlf.files.containers.frames import read_frame
 from stream_stlf.files.fleet import FLEET_GROUPS, read_fleet
 from stream_stlf.files.frames import frames_as_files, with_frames_packed
-from stream_stlf.files.writing import written
+from stream_stlf.files.writing import refuse_inputs, written
 from stream_stlf.models.base import Model
 from stream_stlf.models.registry import MODELS
 from stream_stlf.models.window import Window
@@ -142,11 +145,12 @@ class Forecaster:
     def forecast(self, meter: str, *, explain: bool = False) -> Forecast | None:
         """The meter's coming week, with its `parts` if `explain`. None until it has had two readings."""
         self._flush_totals()
-        self._fleet.gates.close(self._now + 0.5, is_real=True)
-        if (found := self._meters.get(meter)) is None:
-            return None
-        found.take_up(self._fleet.router.site_of(meter))
-        return Forecast.of(found, explain)
+        with Uninterrupted():
+            self._fleet.gates.close(self._now + 0.5, is_real=True)
+            if (found := self._meters.get(meter)) is None:
+                return None
+            found.take_up(self._fleet.router.site_of(meter))
+            return Forecast.of(found, explain)
 
     def errors(self, meter: str) -> dict[str, dict[str, dict[str, float | None]]]:
         """Rolling errors by model, lead and measure."""
@@ -175,10 +179,16 @@ class Forecaster:
         try:
             forecaster._totals.restore(saved.totals)
             forecaster._fleet.router.sites = {name: Site.restore(blob) for name, blob in saved.sites.items()}
-            meters = [Meter.restore(blob, extra=forecaster._fleet.extra) for blob in saved.meters]
         except SnapshotError as error:
             raise FileError(f"{path}: {error}") from None
-        for meter in meters:
+        for number, blob in enumerate(saved.meters, 1):
+            try:
+                meter = Meter.restore(blob, extra=forecaster._fleet.extra)
+            except SnapshotError as error:
+                warnings.warn(
+                    f"{path}: meter number {number} is left out, and will start afresh: {error}", stacklevel=2
+                )
+                continue
             meter.reconfigure(forecaster._fleet.settings.of(meter.id))
             forecaster._meters[meter.id] = meter
             forecaster._fleet.gates.watch(meter, max(meter.origin or 0, meter.last_gate or 0) + 1)
@@ -189,7 +199,7 @@ class Forecaster:
         timezone = fleet.listed.of(str(body.get("meter"))).get("timezone", fleet.timezone)
         clock = zone(timezone) if timezone else None
         try:
-            text = orjson.dumps(body, default=float)
+            text = orjson.dumps(body, default=_number)
         except TypeError as error:
             raise MessageError("wrong_type", "loads and weather must be numbers, and a meter id text") from error
         message = decode(text, clock=clock, inputs=self._settings.inputs)
@@ -219,7 +229,7 @@ class Forecaster:
 
     def _point(self, timestamp: datetime | str, weather: Mapping[str, float | None]) -> dict[str, Any]:
         refuse_unknown(weather, (*WEATHER_VARIABLES, *self._settings.inputs), "weather variable or input")
-        known = {name: value for name, value in weather.items() if not (isinstance(value, float) and math.isnan(value))}
+        known = {name: value for name, value in weather.items() if not _is_missing(value)}
         return {"timestamp": _spelled(timestamp), **known}
 
 
@@ -251,6 +261,7 @@ def backtest(
     given = {name: value for name, value in {"score_from": score_from, "delay": delay}.items() if value is not None}
     scoring = BacktestSettings.among(resolve(given, config).values)
     task = functools.partial(backtest_history, extra=_checked(members), scoring=scoring, explain=report is not None)
+    refuse_inputs([report], [paths, config, *settings.values()])
     histories, fleet = _read(paths, dict(settings), config, ahead=False)
     check_scored(histories, fleet, scoring)
     result = Backtest([each for each in each_meter(task, histories, fleet) if each])
@@ -260,6 +271,15 @@ def backtest(
         with written(Path(report)) as out:
             out.write(report_html(result, Path(report).stem).encode())
     return result
+
+
+def _number(value: Any) -> Any:
+    """A truth value of numpy stays one, and so is refused as Python's is."""
+    return value.item() if isinstance(value, np.generic) else float(value)
+
+
+def _is_missing(value: Any) -> bool:
+    return type(value).__name__ == "NAType" or (isinstance(value, float | np.floating) and math.isnan(value))
 
 
 def _spelled(time: datetime | str) -> str:

@@ -3,6 +3,7 @@
 import base64
 import io
 import json
+import re
 import ssl
 import struct
 import threading
@@ -14,9 +15,13 @@ import fastavro
 
 
 class SchemaRegistry:
-    """While `failure` is a status and a body, that is the answer to everything."""
+    """While `failure` is a status and a body, that is the answer to everything.
+
+    Without `knows_guids` it is Confluent's up to 7.9, or Karapace. Without `has_acl` it is Karapace, hiding all.
+    """
 
     def __init__(self, login=None, certificate=None):
+        self.knows_guids = self.has_acl = True
         self.paths, self.requests, self.failure, self._count = {}, [], None, 0
         registry = self
 
@@ -26,9 +31,18 @@ class SchemaRegistry:
                 registry.requests.append(path)
                 if login and self.headers["Authorization"] != f"Basic {base64.b64encode(login.encode()).decode()}":
                     status, body = 401, '{"error_code": 401, "message": "Unauthorized"}'
-                elif path in registry.paths:
+                elif path == "/subjects":
+                    subjects = [each.split("/")[2] for each in registry.paths if each.startswith("/subjects/")]
+                    status, body = 200, json.dumps(subjects * registry.has_acl)
+                elif (found := re.fullmatch(r"/schemas/(?:ids/(\d+)|guids/.+)", path)) and (
+                    int(found[1]) >= 2**31 if found[1] else not registry.knows_guids
+                ):
+                    status, body = 404, '{"error_code": 404, "message": "HTTP 404 Not Found"}'
+                elif path in registry.paths and registry.has_acl:
                     status, body = 200, json.dumps(registry.paths[path])
-                elif path.startswith("/schemas/"):
+                elif path.startswith("/subjects/"):
+                    status, body = 404, '{"error_code": 40401, "message": "Subject not found"}'
+                elif found:
                     status, body = 404, '{"error_code": 40403, "message": "Schema not found"}'
                 else:
                     status, body = 404, '{"error_code": 404, "message": "HTTP 404 Not Found"}'

@@ -194,7 +194,7 @@ def quality() -> Json:
         query(f"sum(stlf_meters_{name}{{{JOB}}})", when)
         for name, when in (("beyond_limit", "now"), ("at_risk", "within 24 hours"), ("crossing_limit", "this week"))
     ]
-    warnings = query(f"sum by (warning) (stlf_warned_meters{{{JOB}}}) > 0", "{{warning}}")
+    warnings = query(f"sum by (warning) (stlf_warned_meters{{{JOB}}})", "{{warning}}")
     feeds = [
         chart("Silent meters", "Their forecasts are stale.", query(f"sum(stlf_silent_meters{{{JOB}}})", "meters")),
         chart("Warnings", "Meters that have each one now.", warnings),

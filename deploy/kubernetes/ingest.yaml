@@ -23,7 +23,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: ingest
-          image: stream-stlf:0.1.0
+          image: stream-stlf:0.3.0
           args: [ingest, --config, /etc/stlf/stlf.toml]
           env:
             - name: STLF_SOURCE_KAFKA_PASSWORD

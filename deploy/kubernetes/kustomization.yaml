@@ -10,7 +10,7 @@ resources:
 images:
   - name: stream-stlf
     newName: stream-stlf # Where you have pushed the image.
-    newTag: 0.1.0
+    newTag: 0.3.0
 # The generated name changes with the file, so that new settings roll out by themselves.
 configMapGenerator:
   - name: stlf

@@ -24,7 +24,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: weather
-          image: stream-stlf:0.1.0
+          image: stream-stlf:0.3.0
           args: [weather, --config, /etc/stlf/stlf.toml]
           env:
             - name: STLF_WEATHER_KEY

@@ -21,7 +21,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: web
-          image: stream-stlf:0.1.0
+          image: stream-stlf:0.3.0
           args: [serve, --config, /etc/stlf/stlf.toml]
           env:
             - name: STLF_API_TOKEN

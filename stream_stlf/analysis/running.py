@@ -1,9 +1,13 @@
 """Running the engine over many meters' histories, on all cores."""
 
 import multiprocessing
+import os
 import queue
+import signal
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,7 +16,7 @@ from stream_stlf.core.history import History
 from stream_stlf.core.processes import cores
 from stream_stlf.engine.checks import check_settings
 from stream_stlf.engine.loading import load_kernels
-from stream_stlf.exceptions import FileError
+from stream_stlf.exceptions import FileError, StlfError
 from stream_stlf.settings.meter import FleetSettings, MeterSettings
 from stream_stlf.settings.values import HOUR
 
@@ -49,8 +53,8 @@ def each_meter(
         return
 
     context = multiprocessing.get_context("spawn")
-    done = context.Queue()
-    pool = ProcessPoolExecutor(min(jobs, len(histories)), context, _start_process, (done,))
+    done, (childs_end, lifeline) = context.Queue(), context.Pipe(duplex=False)
+    pool = ProcessPoolExecutor(min(jobs, len(histories)), context, _start_process, (done, childs_end))
     try:
         futures = [pool.submit(task, history, fleet.of(history.meter), _report) for history in histories][::-1]
         while futures:
@@ -61,14 +65,25 @@ def each_meter(
             except queue.Empty:
                 if futures[-1].done():
                     yield futures.pop().result()
+    except BrokenProcessPool:
+        raise StlfError("one of the processes was killed, perhaps for want of memory; try fewer --jobs") from None
     finally:
+        lifeline.close()
         pool.shutdown(cancel_futures=True)
 
 
-def _start_process(done: Any) -> None:
+def _start_process(done: Any, lifeline: Any) -> None:
+    """It ends as soon as its parent lets go of the `lifeline`, or dies."""
+
+    def follow() -> None:
+        lifeline.poll(None)
+        os._exit(0)
+
     global _done
     _done = done
     done.cancel_join_thread()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=follow, daemon=True).start()
 
 
 def _report(count: int) -> None:

@@ -15,7 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from stream_stlf.service.demo import Demo
-from stream_stlf.service.store.connection import Connection
+from stream_stlf.service.store.connection import REDIS_ERRORS, Connection
 from stream_stlf.service.store.reader import Reader
 
 Errors = dict[str, dict[str, dict[str, float]]]
@@ -89,10 +89,13 @@ class View:
 
     def _errors(self, most: int) -> tuple[Errors, int]:
         """The median of each measure over up to `most` meters, and how many those were."""
-        meters = [ranked.meter for ranked in self._reader.meters(limit=10**9)[1]]
-        meters = meters[:: -(-len(meters) // most) or 1]
+        try:
+            meters = self._reader.ids()
+            documents = self._reader.errors_of(meters := meters[:: -(-len(meters) // most) or 1])
+        except REDIS_ERRORS:  # The worker says so, and waits for it.
+            return {}, 0
         values: dict[str, dict[str, dict[str, list[float]]]] = defaultdict(dict)
-        for published in filter(None, self._reader.errors_of(meters)):
+        for published in filter(None, documents):
             for model, leads in json.loads(published)["errors"].items():
                 for lead, measures in leads.items():
                     row = values[model].setdefault(lead, defaultdict(list))

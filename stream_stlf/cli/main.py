@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import signal
 import sys
 
 from stream_stlf.cli.app import app
@@ -33,8 +34,18 @@ def main() -> None:
     # The matrices here are small, and parallel work is spread over processes: BLAS threads would only contend.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    # So that drafts are removed and children stopped. Long-running commands put in their own handler.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        app(prog_name="stlf")
+        try:
+            app(prog_name="stlf")
+        finally:
+            sys.stdout.flush()
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or Python would try to flush it again.
+        if not isinstance(error, BrokenPipeError):
+            print(f"stlf: {error.filename or 'cannot go on'}: {error.strerror or error}", file=sys.stderr)
+        sys.exit(2)
     except StlfError as error:
         print(f"stlf: {error}", file=sys.stderr)
         sys.exit(2)

@@ -1,8 +1,11 @@
-"""Child processes that run a module of this package."""
+"""Child processes that run a module of this package, and Ctrl-C."""
 
+import _signal  # type: ignore[import-not-found]
 import os
+import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -26,3 +29,26 @@ def start_module(module: str, *arguments: str, **options: Any) -> subprocess.Pop
         env=os.environ | _ONE_THREAD | ({"PYTHONPATH": os.pathsep.join(path)} if path else {}),
         **options,
     )
+
+
+class Uninterrupted:
+    """Within this context a first Ctrl-C waits for its end, so that it leaves no meter half changed."""
+
+    def __enter__(self) -> None:
+        self._held: tuple[Any, ...] = ()
+        # `signal` would look each handler up in an enumeration, which takes longer than all the rest.
+        self._handler: Any = _signal.getsignal(signal.SIGINT)
+        self._is_on = callable(self._handler) and threading.current_thread() is threading.main_thread()
+        if self._is_on:
+            _signal.signal(signal.SIGINT, self._hold)
+
+    def __exit__(self, *_: object) -> None:
+        if self._is_on:
+            _signal.signal(signal.SIGINT, self._handler)
+        if self._held:
+            self._handler(*self._held)
+
+    def _hold(self, *arguments: Any) -> None:
+        was, self._held = self._held, () if self._held else arguments
+        if was:
+            self._handler(*arguments)

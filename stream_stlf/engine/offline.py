@@ -8,6 +8,7 @@ import numpy as np
 from stream_stlf.core.arrays import Doubles, Integers
 from stream_stlf.core.history import History, timeline
 from stream_stlf.core.messages import Arrival, Message, SiteWeather, rows_of
+from stream_stlf.core.processes import Uninterrupted
 from stream_stlf.engine.forecasting.members import MemberFactory
 from stream_stlf.engine.gates import Gates
 from stream_stlf.engine.meter import Meter, Outcome
@@ -62,7 +63,9 @@ class Fleet:
         for stretch in self.gates.between(stream, _MESSAGES_AT_ONCE):
             for run in self.router.route(stretch):
                 times = [item.time * item.is_real for item in run.items] if run.items[-1].is_real else ()
-                yield feed_run(self.meter(run.meter), run.messages, run.site, times)
+                with Uninterrupted():
+                    outcomes = feed_run(self.meter(run.meter), run.messages, run.site, times)
+                yield outcomes
 
 
 def run_history(

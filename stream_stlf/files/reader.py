@@ -179,7 +179,11 @@ def _name_meters(parts: list[Entries], settings: FileSettings, notes: Notes) -> 
     stems = [_stem(part.source) for part in unnamed]
     common = os.path.commonprefix(stems)  # noqa: RUF071
     if len(set(stems)) > 1:
+        books = {part.source.rpartition("[")[0] for part in unnamed}
+        is_cut = any(stem[len(common) :][:1].islower() for stem in stems)
         common = re.sub(r"[\W\d_]+$", "", common)
+        if "" not in books and len(books) == 1 and (is_cut or len(common) < 2):  # Sheets like Jan-Jun and Jul-Dec.
+            common = _stem(books.pop())
     for part, stem in zip(unnamed, stems, strict=True):
         name = (settings.meter_id or common or "meter").replace("{file}", stem).strip()
         part.ids = [name.encode(errors="replace").decode()]

@@ -7,12 +7,13 @@ import numpy as np
 from stream_stlf.core import registers
 from stream_stlf.core.history import History
 from stream_stlf.exceptions import FileError
+from stream_stlf.files import limits
 from stream_stlf.files.cells.arrays import Floats, Ints, Mask, groups, runs
 from stream_stlf.files.cells.evidence import is_running
 from stream_stlf.files.cells.numbers import exact_digits
 from stream_stlf.files.notes import Notes, shown
 from stream_stlf.files.time.placing import SETTLED_RUN, interval_lengths
-from stream_stlf.settings.values import DAY, HOUR, MINUTE
+from stream_stlf.settings.values import DAY, HOUR, MINUTE, WEEK
 
 _JITTER = 0.1  # The share by which a span may miss the usual interval and still be regular.
 _MOST_IRREGULAR = 0.25  # With a larger share of irregular spans, the register is interpolated.
@@ -84,9 +85,12 @@ def differences(history: History, at_ends: bool, notes: Notes) -> History:
     digits = exact_digits(register)
     step = np.sort(spans)[(len(spans) - 1) // 2]
     regular = np.abs(spans - step) <= _JITTER * step
-    if (np.abs(spans - np.maximum(1, np.round(spans / step)) * step) > _JITTER * step).mean() > _MOST_IRREGULAR:
+    is_off_pace = np.abs(spans - np.maximum(1, np.round(spans / step)) * step) > _JITTER * step
+    is_mostly_slower = step < _GRID and spans[~regular & (spans <= HOUR)].sum() > spans[regular].sum()
+    if is_off_pace.mean() > _MOST_IRREGULAR or is_mostly_slower:
         notes.infer("an irregular register, interpolated to 15 minutes")
-        return _on_grid(history, stamps, np.where(sound, rises, 0), sound & (spans <= max(HOUR, 4 * step)), digits)
+        known = sound & (spans <= np.clip(4 * step, HOUR, WEEK))
+        return _on_grid(history, stamps, np.where(sound, rises, 0), known, digits)
     counts = runs(spans)[1]
     regular |= np.repeat(counts >= SETTLED_RUN, counts)  # The meter's interval has changed.
     notes.skip(int((sound & ~regular).sum()), "gap| in a register")
@@ -96,9 +100,15 @@ def differences(history: History, at_ends: bool, notes: Notes) -> History:
 
 def _on_grid(history: History, stamps: Ints, rises: Floats, known: Mask, digits: int) -> History:
     """The energy shared out over even intervals, since that of spans of different lengths cannot be compared."""
-    grid = np.arange(-(-stamps[0] // _GRID) * _GRID, stamps[-1] + 1, _GRID)
-    energy, doubt = (np.diff(np.interp(grid, stamps, np.append(0, np.cumsum(each)))) for each in (rises, ~known))
+    firsts = -(-stamps // _GRID)
+    counts = np.diff(firsts) * known  # of the intervals that start in each span
+    limits.check(f"meter {shown(history.meter)}", int(counts.sum()), limits.MAX_ROWS, "quarter hours")
+    starts = _GRID * (np.repeat(firsts[:-1] - np.cumsum(counts) + counts, counts) + np.arange(counts.sum()))
+    edges = np.array([starts := starts[starts + _GRID <= stamps[-1]], starts + _GRID])
+    energy, doubt = (
+        np.diff(np.interp(edges, stamps, np.append(0, np.cumsum(each))), axis=0)[0] for each in (rises, ~known)
+    )
     load = np.where(doubt > 0, np.nan, np.round(energy, digits))
-    newest = np.searchsorted(history.stamps, grid[1:]) - 1
+    newest = np.searchsorted(history.stamps, edges[1]) - 1
     weather = {name: np.where(doubt > 0, np.nan, values[newest]) for name, values in history.weather.items()}
-    return History(history.meter, grid[:-1].astype(np.int64), load, weather)
+    return History(history.meter, starts.astype(np.int64), load, weather)

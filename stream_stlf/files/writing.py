@@ -3,12 +3,23 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from stream_stlf.exceptions import FileError
+
+
+def refuse_inputs(outputs: Iterable[object], inputs: Iterable[object]) -> None:
+    """Raise `FileError` if an output is one of the inputs, by any name. Whatever is no file's path is passed over."""
+    for source in inputs:
+        if isinstance(source, list | tuple):
+            refuse_inputs(outputs, source)
+        for target in outputs if isinstance(source, str | os.PathLike) else ():
+            with suppress(OSError, ValueError, TypeError):
+                if os.path.isfile(target) and os.path.samefile(source, target):  # type: ignore[arg-type]  # noqa: PTH113, PTH121
+                    raise FileError(f"cannot write {target}: it is also an input")
 
 
 @contextmanager

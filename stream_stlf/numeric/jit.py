@@ -37,7 +37,7 @@ def for_python(function: Callable[..., Any], allocates: bool = True, **options: 
     dispatcher = numba.njit(**_OPTIONS, **options, _nrt=allocates)(function)
     try:
         dispatcher._cache = _Cache(function)
-    except RuntimeError:
+    except (RuntimeError, OSError):
         _warn_of_no_cache()
     return dispatcher
 
@@ -97,6 +97,12 @@ class _Cache(FunctionCache):  # type: ignore[misc]
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._cache_file._source_stamp = _source_digest(function.__module__)
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        try:
+            super().save_overload(signature, data)
+        except OSError:  # The disk is full, or the folder has become read-only.
+            _warn_of_no_cache()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Machine code needs only the runtime. numba would first import all that it can compile, and scipy."""

@@ -53,14 +53,21 @@ def choices(annotation: Any) -> tuple[str, ...]:
     return typing.get_args(literals[0]) if literals else ()
 
 
+def plain(value: Any) -> Any:
+    """Paths as text, and numpy's numbers and arrays as Python's."""
+    if isinstance(value, list | tuple):
+        return list(map(plain, value))
+    return os.fspath(value) if isinstance(value, os.PathLike) else value.tolist() if hasattr(value, "tolist") else value
+
+
 def _convert(name: str, value: Any, annotation: Any) -> Any:
     kind = typing.get_args(annotation)[0] if typing.get_origin(annotation) is typing.Annotated else annotation
     if isinstance(kind, type) and issubclass(kind, Group) and isinstance(value, Mapping | Group):
         try:
-            return value if isinstance(value, kind) else kind.parse(msgspec.to_builtins(value, enc_hook=os.fspath))
+            return value if isinstance(value, kind) else kind.parse(msgspec.to_builtins(value, enc_hook=plain))
         except SettingsError as error:
             raise SettingsError(f"[{name}] {error}") from None
-    spelled = os.fspath(value) if isinstance(value, os.PathLike) else value
+    spelled = plain(value)
     if typing.get_origin(kind) is tuple and isinstance(value, str):
         spelled = [re.sub(r"^\.(?=\d+$)", "0.", part.strip()) for part in value.split(",") if part.strip()]
     try:

@@ -61,6 +61,9 @@ class KafkaSettings(TopicSettings, frozen=True, kw_only=True):
     retention: Annotated[
         str | None, about(f"How long new topics keep messages. [default: {DEFAULT_RETENTION}]", "DURATION|forever")
     ] = None
+    kafka_max_request: Annotated[
+        int | None, about("The most bytes in a request, where a service has a limit: 1000000 on Event Hubs.", ge=65_536)
+    ] = None
     kafka_tls: Annotated[bool, about("Reach Kafka over TLS. Implied by --kafka-ca and --kafka-cert.")] = False
     kafka_ca: Annotated[str | None, about("Certificates to trust in place of the system's.", "PEM")] = None
     kafka_cert: Annotated[str | None, about("A client certificate.", "PEM")] = None

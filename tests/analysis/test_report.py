@@ -115,10 +115,16 @@ def test_the_report_of_a_file_shows_what_its_csv_holds(browser, tmp_path):
             assert plotted(page, "peaks")["Forecast"][-len(peaks) :] == pytest.approx(peaks.forecast.tolist(), rel=1e-4)
             expect(page.locator("#scatter-note")).to_contain_text(f"R = {own.actual.corr(own.forecast):.4f}")
 
-            sums = shared.groupby("model")[["miss", "actual"]].sum()
-            wapes = (100 * sums.miss / sums.actual).sort_values()
-            ranking = [(name.split()[1], wape) for name, _, wape, _ in table_of(page, "ranking")]
-            assert ranking == [(model, f"{wape:.2f}%") for model, wape in wapes.items()]
+            days = shared[(shared.meter == MARKUP) & (shared.model == "blend")].groupby("day").miss
+            assert float(table_of(page, "worst-days")[0][1]) == pytest.approx(
+                days.mean()[days.count() >= 12].max(), rel=1e-3
+            )
+            for scope, chosen in (("This meter", shared[shared.meter == MARKUP]), ("All meters", shared)):
+                page.get_by_role("button", name=scope).click()
+                sums = chosen.groupby("model")[["miss", "actual"]].sum()
+                wapes = (100 * sums.miss / sums.actual).sort_values()
+                ranking = [(name.split()[1], wape) for name, _, wape, _ in table_of(page, "ranking")]
+                assert ranking == [(model, f"{wape:.2f}%") for model, wape in wapes.items()]
             sums = blend.groupby("hour")[["miss", "actual"]].sum()
             assert plotted(page, "by-hour")["blend"] == pytest.approx(list(100 * sums.miss / sums.actual), rel=1e-4)
         parts = plotted(page, "why")["Usual profile"], plotted(page, "why-parts")["Recent behaviour"]

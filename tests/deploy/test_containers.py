@@ -75,7 +75,12 @@ def test_the_commands_and_flags_that_alerts_advise_exist():
     commands = typer.main.get_command(app).commands
     assert set(re.findall(r"stlf ([\w-]+)", advice)) <= commands.keys()
     assert set(re.findall(r"stlf meter (\w+)", advice)) <= commands["meter"].commands.keys()
-    assert set(re.findall(r"--[\w-]+", advice)) <= {flag for option in commands["run"].params for flag in option.opts}
+    assert set(re.findall(r"--[\w-]+", advice)) <= {
+        flag
+        for each in (commands["run"], *commands["meter"].commands.values())
+        for option in each.params
+        for flag in option.opts
+    }
 
 
 def test_compose_follows_its_schema():

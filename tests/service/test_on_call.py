@@ -125,7 +125,7 @@ def test_the_whole_fleet_is_one_table_that_loads_into_a_database(rig):
     rig.worker("--meter-list", listed, "--schedule", "10:00")
     rig.drain()
     until(lambda: all((rig.forecast(f"feeder-00{k}") or {}).get("origin") == "2024-01-03T23:00:00Z" for k in (1, 2, 3)))
-    for what, rows in {"forecast": 3 * 168, "schedule": 3 * 2 * 24, "errors": 3 * 3 * 4}.items():
+    for what, rows in {"forecast": 3 * 168, "schedule": 3 * 3 * 24, "errors": 3 * 3 * 4}.items():
         for suffix, read in {"csv": pd.read_csv, "parquet": pd.read_parquet}.items():
             result = stlf(
                 "meter", "table", what, "--redis", rig.redis_url, "--out", out := rig.folder / f"{what}.{suffix}"

@@ -31,6 +31,8 @@ class OpenMeteo(ThreadingHTTPServer):
     def __init__(self, weather=synthetic):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.weather, self.now, self.faults, self.requests = weather, time.time, [], []
+        self.has_history = True
+        """False is the lower paid plan."""
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.closing = threading.Event()
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
@@ -84,6 +86,8 @@ class _Handler(BaseHTTPRequestHandler):
         server.requests.append((url.path, query := dict(parse_qsl(url.query))))
         try:
             reply = server.faults.pop(0) if server.faults else None
+            if not server.has_history and (url.path == "/v1/archive" or "previous_day" in query["hourly"]):
+                reply = complaint(403, "This API requires the API Professional or Enterprise plan.")
             reply = reply or (200, json.dumps(server.answer(url.path, query)), {})
         except (KeyError, ValueError) as error:
             reply = complaint(400, str(error))

@@ -140,3 +140,36 @@ def test_the_registry_is_reached_over_tls_with_a_password_that_can_rotate(tmp_pa
             reader.map(message)
         password.write_text("new\n")
         assert reader.map(message).readings == READINGS
+
+
+@pytest.mark.parametrize("start", [b"\1" + bytes(16), b"\0\x80\0\0\0", b"\0\xff\xff\xff\xff"])
+def test_a_name_that_the_registry_has_no_route_for_is_the_messages_fault(registry, start):
+    registry.knows_guids = False
+    assert mapper(registry.url).map(start + DATUM).refusal.reason == "bad_schema"
+
+
+def test_a_missing_acl_is_an_outage(monkeypatch):
+    monkeypatch.setenv("STLF_REGISTRY_PASSWORD", "b")
+    with SchemaRegistry(login="a:b") as registry:
+        message, registry.has_acl = registry.register(PLAIN) + DATUM, False
+        with pytest.raises(RegistryOutage, match="ACL"):
+            mapper(registry.url, registry_user="a").map(message)
+
+
+def test_bad_defaults_and_values_of_unread_fields_refuse_nothing(registry):
+    more = [
+        {"name": "note", "type": "string", "default": None},
+        {"name": "until", "type": {"type": "long", "logicalType": "timestamp-millis"}},
+        {"name": "trace", "type": {"type": "string", "logicalType": "uuid"}},
+    ]
+    message = (
+        registry.register(PLAIN | {"fields": PLAIN["fields"] + more}) + DATUM + b"\0" + avro("long", 2**63 - 1) + b"\0"
+    )
+    assert len(mapper(registry.url).map(message).readings) == 1
+
+
+def test_a_schema_that_doubles_at_every_level_is_refused(registry):
+    schema = record_of("r0", a="null")
+    for level in range(1, 25):
+        schema = record_of(f"r{level}", a=schema, b=f"r{level - 1}")
+    assert mapper(registry.url).map(registry.register(schema)).refusal.reason == "bad_schema"

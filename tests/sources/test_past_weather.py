@@ -153,3 +153,21 @@ def test_a_file_without_temperature_is_forecast_as_well_as_the_file_with_it(serv
     bare = replace(history, weather={})
     assert error(bare) == pytest.approx(error(history), rel=0.01)
     assert error(bare) < 0.97 * error(bare, fetch_weather="none")
+
+
+def test_a_plan_without_the_archive_still_has_three_months(service):
+    service.has_history, today = False, int(time.time()) // DAY * DAY
+    history, said = completed(service, loads(today - 200 * DAY, 190))
+    assert min(each.stamps[0] for each in history.site_weather) == pytest.approx(today - 92 * DAY, abs=HOUR)
+    assert "last 92 days only" in said[-1]
+
+
+def test_past_forecasts_are_fetched_newest_first_and_not_before_a_year_without_any(service):
+    year = (int(time.time()) // DAY - 400) * DAY
+    service.weather = lambda name, stamp, place, age: (
+        None if age and stamp < year else synthetic(name, stamp, place, age)
+    )
+    completed(service, loads(year - 1300 * DAY, 1400))
+    starts = [query["start_date"] for _, query in service.requests if "previous_day" in query["hourly"]]
+    assert starts == sorted(starts, reverse=True)
+    assert len(starts) <= 3

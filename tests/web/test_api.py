@@ -128,7 +128,7 @@ def test_errors_as_csv_have_a_row_for_each_model_and_lead(fleet):
 def test_the_description_is_valid_and_lists_every_field_of_every_answer(fleet):
     description = get(fleet.url, "/api/v1/openapi.json").json
     validate(description)
-    assert len(description["paths"]) == 2 + len(KINDS)
+    assert len(description["paths"]) == 3 + len(KINDS)
     del description["paths"]["/meters/{id}/schedule"]  # These meters have none; test_decisions.py has one that does.
     for route, item in description["paths"].items():
         schema = item["get"]["responses"]["200"]["content"]["application/json"]["schema"]

@@ -98,7 +98,8 @@ NOT_LOAD = Meaning(
 CALENDAR = Meaning(r"|index|unnamed \d+|row|no|week(?: ?day)?|day of (?:week|year)|dow|(?:is )?holiday", whole=True)
 
 _AIR = "(?:(?:air|outdoor|outside|ambient|mean|avg|average|aussen|luft|relative|rel|global) )*"
-_DETAIL = r"(?: (?:\d+ m|deg(?:rees?)?|[cfk]|celsius|fahrenheit|kelvin|exterieure|pct|percent|m s|ms|kmh|mph|w m2))*"
+_DETAIL = r"(?: (?:\d+ m|deg(?:rees?)?|[cfk]|celsius|fahrenheit|kelvin|exterieure|pct|percent|m s|ms|km h|kph|mph|"
+_DETAIL += r"knots|kts?|w m2))*"
 WEATHER = {
     name: Meaning(f"{_AIR}(?:{pattern}){_DETAIL}", whole=True)
     for name, pattern in {

@@ -112,8 +112,9 @@ def time_of_day(cell: str) -> TimeOfDay | None:
         if hour > 12:
             return None
         hour = hour % 12 + 12 * (match["half"] == "P")
-    # An offset makes a name beside it redundant: "+01:00[Europe/Paris]", "+0100 CET".
-    marker = re.sub(r"(?<=\d) ?[\[(A-Z].*", "", match["marker"]).strip("()[] ") or match["pass"] or ""
+    # An offset makes a name beside it redundant: "+01:00[Europe/Paris]", "+0100 CET", "CEST+0200".
+    marker = re.sub(r"(?<=\d) ?[\[(A-Z].*|^[A-Z]{2,5} ?(?=[+-]\d\d:?\d\d)", "", match["marker"])
+    marker = marker.strip("()[] ") or match["pass"] or ""
     total = hour * HOUR + minute * MINUTE + second
     if minute > 59 or second > 59 or total > DAY or not _MARKER.fullmatch(marker):
         return None

@@ -31,6 +31,10 @@ def read_frame(frame: "DataFrame | Series") -> Table:
     named += frame.items()
     columns = []
     for _, values in named:
+        if hasattr(values.array, "sp_values"):
+            values = values.sparse.to_dense()
+        if isinstance(values.dtype, np.dtype) and not values.dtype.isnative:
+            values = values.astype(values.dtype.newbyteorder("="))
         plain = values.astype("string") if values.dtype == object or "period" in str(values.dtype) else values
         columns.append(as_text(pa.chunked_array([pa.array(plain, from_pandas=True)])))
     lines = np.arange(1, len(frame) + 1, dtype=np.int32)

@@ -15,7 +15,7 @@ from stream_stlf.files.cells.arrays import Texts, blanks, texts
 from stream_stlf.files.cells.table import NoTableError, Table
 from stream_stlf.files.notes import listed
 
-_RECORDS_AT_ONCE = 16_384
+_RECORDS_AT_ONCE, _DEEPEST = 16_384, 8
 _NumberedRecord = tuple[int, dict[str, Any]]
 
 
@@ -101,10 +101,13 @@ def _readings(
 def _table(source: str, word: str, records: Iterable[_NumberedRecord]) -> Table:
     columns: dict[str, list[Texts]] = {}
     lines = [np.empty(0, np.int32)]
-    count, records = 0, iter(records)
+    count, filled, records = 0, 0, iter(records)
     while batch := list(itertools.islice(records, _RECORDS_AT_ONCE)):
         rows = [_flat(record) if dict in map(type, record.values()) else record for _, record in batch]
-        for key in dict.fromkeys(itertools.chain.from_iterable(rows)):
+        keys, filled = dict.fromkeys(itertools.chain(columns, *rows)), filled + sum(map(len, rows))
+        if (count + len(rows)) * len(keys) > limits.SMALL_CELLS + limits.MAX_SPARSENESS * filled:
+            raise FileError(f"{source}: its records have {len(keys):,} different keys, and so are no table")
+        for key in keys:
             if key not in columns:
                 limits.check_shape(source, count + len(rows), len(columns) + 1)
                 columns[key] = [blanks(count)]
@@ -119,8 +122,13 @@ def _table(source: str, word: str, records: Iterable[_NumberedRecord]) -> Table:
     return Table(source, names, joined, np.concatenate(lines), word, verbatim=True)
 
 
-def _flat(record: dict[str, Any]) -> dict[str, Any]:
+def _flat(record: dict[str, Any], depth: int = 1) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in record.items():
-        flat |= {f"{key}.{inner}": item for inner, item in value.items()} if isinstance(value, dict) else {key: value}
+        is_open = isinstance(value, dict) and depth < _DEEPEST
+        flat |= (
+            {f"{key[:256]}.{inner}": item for inner, item in _flat(value, depth + 1).items()}
+            if is_open
+            else {key: value}
+        )
     return flat

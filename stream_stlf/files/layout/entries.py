@@ -12,7 +12,7 @@ from stream_stlf.files.cells.arrays import Floats, Ints, Mask, distinct, is_empt
 from stream_stlf.files.cells.formulas import plain_text, unguarded
 from stream_stlf.files.cells.numbers import decimal_mark, parse_numbers, read_numbers
 from stream_stlf.files.cells.table import Damage, Table
-from stream_stlf.files.cells.temperatures import to_celsius
+from stream_stlf.files.cells.weather_units import to_celsius, to_metres_a_second
 from stream_stlf.files.containers.encodings import check_guess
 from stream_stlf.files.layout.channels import Channel, has_tariff_zones, split_channels
 from stream_stlf.files.layout.roles import Layout, find_layout
@@ -284,6 +284,8 @@ def _values(
         if name == "temperature":
             label = f"{table.names[column]} {unit}"
             weather[name] = to_celsius(table.source, label, weather[name], settings.temperature_unit, notes)
+        elif name == "wind_speed":
+            weather[name] = to_metres_a_second(f"{table.names[column]} {unit}", weather[name], notes)
     return loads, weather
 
 

@@ -286,9 +286,14 @@ def _slots(table: Table, kind: list[Kind], free: list[int]) -> Slots | None:
 
 
 def _timed_slots(table: Table, free: list[int]) -> Slots | None:
-    spelled = {column: found[0] for column in free if (found := _TIME_IN_NAME.search(table.names[column]))}
-    times = times_of_day(list(spelled.values()))
-    parsed = {column: time for column, time in zip(spelled, times, strict=True) if time}
+    found = {column: _TIME_IN_NAME.search(table.names[column]) for column in free}
+    spelled = {column: each[0].rstrip("\"'″”") for column, each in found.items() if each}
+    parsed: dict[int, TimeOfDay] = {}
+    seen = set[TimeOfDay]()
+    for column, time in zip(spelled, times_of_day(list(spelled.values())), strict=True):
+        if time:  # One that comes again is for the night on which the clocks go back.
+            parsed[column] = time._replace(marker=time.marker or "B") if time in seen else time
+            seen.add(time)
     step = _PERIOD_LENGTHS.get(len({time.second % DAY for time in parsed.values()}))
     return Slots(list(parsed), step, times=list(parsed.values())) if step else None
 

@@ -70,6 +70,9 @@ class Placer:
                 wall[local], lengths, passes[local], meters[local], load[local], clock, self.columns.bound == "start"
             )
             exists[local[skipped]] = False
+            if self.columns.slots and self.columns.slots.times:  # Columns for the repeated hour are filled on any day.
+                is_first = stamps[local] == zones.instants(wall[local], clock)[0]
+                exists[local[is_first & (passes[local] == PASSES["B"])]] = False
             self._report_skipped_hour(rows[local[skipped & (np.nan_to_num(load[local]) != 0)]], clock)
             if by_order:
                 self.notes.infer("repeated hour by the order of rows")

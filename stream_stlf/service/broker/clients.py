@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from kafka import KafkaProducer
 from kafka.errors import (
     GroupAuthorizationFailedError,
     InvalidSessionTimeoutError,
@@ -76,6 +77,8 @@ class Clients:
             started.append(network_client(**config))
             return started[-1]
 
+        if kind is KafkaProducer and (most := self.settings.kafka_max_request):
+            options |= {"max_request_size": most, "batch_size": min(options.get("batch_size", most), most // 4)}
         if self._tokens:
             self._tokens.token()  # Here a failure is raised, and the wait does not hold up the client's I/O thread.
         _library_log.addHandler(complaints := _Complaints())

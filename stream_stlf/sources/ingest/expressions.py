@@ -1,5 +1,6 @@
 """JMESPath expressions, which look in a record first, and then in what is around it."""
 
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import jmespath
@@ -12,6 +13,7 @@ from stream_stlf.exceptions import MessageError, SettingsError
 
 Scope = tuple[Any, ...]
 """The places to look in, from the record outwards."""
+_MOST_COPIED = 64
 
 
 class _Functions(functions.Functions):
@@ -36,7 +38,7 @@ class Expression:
         self.label = f"{key} = {text!r}"
         try:
             self._tree = jmespath.compile(text).parsed
-            _check_calls(self._tree)
+            self.names = set(_names_in(self._tree))
         except JMESPathError as error:
             cause = str(error).partition("\n")[0].removesuffix(":").removesuffix(", for expression")
             raise SettingsError(f"[ingest] {self.label} is not JMESPath: {cause}") from None
@@ -66,27 +68,34 @@ class Expression:
         return value is not False and value not in (None, "", [], {})
 
 
-def inside(scope: Scope, record: Any) -> Scope:
-    """The scope of a record. Its fields are laid over those around it, so that one expression can use both."""
+def inside(scope: Scope, record: Any, names: Collection[str] = ()) -> Scope:
+    """The scope of a record. Its fields are laid over those around it, so that one expression can use both.
+
+    Of a large object only the `names` are kept, or each of its records would copy it all.
+    """
     if scope and isinstance(record, dict) and isinstance(scope[0], dict):
-        return (_overlay(scope[0], record), *scope[1:])
+        return (_overlay(scope[0], record, names), *scope[1:])
     return (record, *scope)
 
 
-def _overlay(outer: dict[str, Any], inner: dict[str, Any]) -> dict[str, Any]:
+def _overlay(outer: dict[str, Any], inner: dict[str, Any], names: Collection[str]) -> dict[str, Any]:
+    if len(outer) > _MOST_COPIED:
+        outer = {name: outer[name] for name in names if name in outer}
     merged = outer | inner
     for key in outer.keys() & inner.keys():
         if inner[key] is None:
             merged[key] = outer[key]
         elif isinstance(inner[key], dict) and isinstance(outer[key], dict):
-            merged[key] = _overlay(outer[key], inner[key])
+            merged[key] = _overlay(outer[key], inner[key], names)
     return merged
 
 
-def _check_calls(node: Any) -> None:
-    """The library would notice a misspelt function only in use, and so refuse every message."""
+def _names_in(node: Any) -> Iterator[str]:
+    """The fields that it reads. The library would notice a misspelt function only in use, so that is checked here."""
     if isinstance(node, dict):
         if node["type"] == "function_expression" and not hasattr(_Functions, f"_func_{node['value']}"):
             raise JMESPathError(f"there is no function {node['value']}()")
+        if node["type"] == "field":
+            yield node["value"]
         for child in node["children"]:
-            _check_calls(child)
+            yield from _names_in(child)

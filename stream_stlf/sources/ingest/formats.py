@@ -3,13 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from line_protocol_parser import LineFormatError, parse_line
-
-from stream_stlf.core.codec import check_size, parse_json
-from stream_stlf.exceptions import MessageError
+from stream_stlf.core.codec import parse_json
 from stream_stlf.settings.mapping import MappingSettings
 from stream_stlf.sources.ingest.avro import AvroReader
-from stream_stlf.sources.ingest.refusals import IngestReason
+from stream_stlf.sources.ingest.line_protocol import read_lines
 from stream_stlf.sources.ingest.registry import Registry
 
 Headers = Sequence[tuple[str, bytes | None]]
@@ -27,21 +24,3 @@ def reader_of(settings: MappingSettings) -> Reader:
 def read_json(value: bytes, headers: Headers = ()) -> list[Any]:
     """One JSON document. Confluent's serializer puts a byte 0 and a schema's id before it, which are skipped."""
     return [parse_json(value[5:] if value.startswith(b"\0") else value)]
-
-
-def read_lines(value: bytes, headers: Headers = ()) -> list[Any]:
-    """The points of InfluxDB line protocol. Tags and fields can be found by their own names too.
-
-    >>> (point,) = read_lines(b"power,meter=a watts=4i 1767225600")
-    >>> point["measurement"], point["tags"], point["watts"], point["timestamp"]
-    ('power', {'meter': 'a'}, 4, 1767225600)
-    """
-    check_size(value)
-    points: list[Any] = []
-    for line in filter(bytes.strip, value.split(b"\n")):
-        try:
-            if point := parse_line(line):  # A comment is none.
-                points.append({"timestamp": point["time"], **point["tags"], **point["fields"], **point})
-        except (LineFormatError, UnicodeError) as error:
-            points.append(MessageError(IngestReason.BAD_LINE, f"{line[:120]!r}: {error}"))
-    return points

@@ -19,6 +19,9 @@ from stream_stlf.sources.ingest.interval_ends import length_shown, start_of
 from stream_stlf.sources.ingest.refusals import IngestReason, RegistryOutage
 from stream_stlf.sources.ingest.values import as_length, as_meter, as_number, as_stamp
 
+MAX_RECORDS = 200_000
+"""In one message. Lists that lie side by side would multiply."""
+
 
 @dataclass(slots=True)
 class Mapped:
@@ -66,6 +69,16 @@ class Mapper:
         self._scale = None if settings.scale == 1 else Decimal(str(settings.scale))
         self._marks_ends = settings.stamps == "end"
         self._interval = None if settings.interval is None else _interval(settings.interval)
+        used = (
+            *self._lists,
+            *self._variables.values(),
+            self._where,
+            self._meter,
+            self._load,
+            self._timestamp,
+            self._interval,
+        )
+        self._names = {name for each in used if isinstance(each, Expression) for name in each.names}
         self._sees_kafka = "kafka." in repr(settings)  # Few mappings do, and the others are spared the cost.
 
     def map(self, value: bytes | None, key: bytes | None = None, headers: Headers = ()) -> Mapped:
@@ -79,7 +92,9 @@ class Mapper:
 
     def _map(self, value: bytes, key: bytes | None, headers: Headers) -> Mapped:
         mapped, records = Mapped(), []
-        for scope in self._scopes(value, key, headers):
+        for count, scope in enumerate(self._scopes(value, key, headers)):
+            if count == MAX_RECORDS:
+                return Mapped(refusals=[MessageError(Reason.TOO_LARGE, f"it has more than {MAX_RECORDS:,} records")])
             try:
                 if isinstance(scope, MessageError):
                     raise scope
@@ -111,7 +126,7 @@ class Mapper:
             elif isinstance(document, list) and not self._lists and (not document or isinstance(document[0], dict)):
                 yield from (inside(around, record) for record in document)
             else:
-                yield from _descend(inside(around, document), self._lists)
+                yield from _descend(inside(around, document), self._lists, self._names)
 
     def _identify(self, scope: Scope) -> _Record | None:
         """A record's meter and stamp. Those of a dropped one are not needed, but they help to show the interval."""
@@ -146,7 +161,7 @@ class Mapper:
         raise MessageError(IngestReason.NO_INTERVAL, detail)
 
 
-def _descend(scope: Scope, lists: list[Expression]) -> Iterator[Scope | MessageError]:
+def _descend(scope: Scope, lists: list[Expression], names: set[str]) -> Iterator[Scope | MessageError]:
     """The records at the end of a path through lists. One record without a list around it counts as a list of one."""
     if not lists:
         yield scope
@@ -157,7 +172,7 @@ def _descend(scope: Scope, lists: list[Expression]) -> Iterator[Scope | MessageE
         yield refusal
         return
     for record in found if isinstance(found, list) else [found]:
-        yield from _descend(inside(scope, record), lists[1:])
+        yield from _descend(inside(scope, record, names), lists[1:], names)
 
 
 def _lengths_shown(records: list[_Record]) -> dict[str, int | None]:

@@ -4,6 +4,7 @@ import base64
 import http.client
 import urllib.error
 import urllib.request
+from http import HTTPStatus
 from urllib.parse import quote
 
 import msgspec
@@ -16,7 +17,8 @@ from stream_stlf.sources.ingest.refusals import IngestReason, RegistryOutage
 _TIMEOUT = 5.0
 _LARGEST_ANSWER = 2**23
 _NOT_REGISTERED = (40401, 40402, 40403)
-"""The registry's own codes for an unknown subject, version and schema. Any other 404 is from a wrong URL or a proxy."""
+"""The registry's own codes for an unknown subject, version and schema."""
+_OF_THE_PATH, _NO_SUCH_SCHEMA = (400, 404, 422), f"schemas/ids/{2**31 - 1}"
 
 
 class Reference(msgspec.Struct, frozen=True):
@@ -52,20 +54,33 @@ class Registry:
         self._request("")
 
     def get(self, path: str) -> Registered:
-        """The schema at a path. Raises `MessageError` if the registry says that there is none, or `RegistryOutage`."""
+        """The schema at a path. Raises `MessageError` if a working registry has none there, or `RegistryOutage`."""
+        status, body = self._ask(path)
+        if status == HTTPStatus.OK:
+            try:
+                return msgspec.json.decode(body, type=Registered)
+            except (msgspec.DecodeError, UnicodeError):
+                raise self._outage("its answer is not a schema") from None
+        # A path that it does not know at all gets a plain error, as every path does behind a wrong URL.
+        if _is_unregistered(status, body) or (status in _OF_THE_PATH and _is_unregistered(*self._ask(_NO_SUCH_SCHEMA))):
+            if self._settings.registry_user and self._ask("subjects")[1].strip() == b"[]":
+                raise self._outage("it shows this user no subject at all; Karapace answers so when an ACL is missing")
+            raise MessageError(IngestReason.BAD_SCHEMA, f"the registry has no {path}")
+        raise self._outage(f"HTTP Error {status}: {http.client.responses.get(status, '')}")
+
+    def _ask(self, path: str) -> tuple[int, bytes]:
         try:
             try:
-                with self._opener().open(self._request(path), timeout=_TIMEOUT) as answer:
-                    return msgspec.json.decode(answer.read(_LARGEST_ANSWER), type=Registered)
+                answer = self._opener().open(self._request(path), timeout=_TIMEOUT)
             except urllib.error.HTTPError as refusal:
-                with refusal:
-                    if refusal.code == 404 and _error_code(refusal.read(_LARGEST_ANSWER)) in _NOT_REGISTERED:
-                        raise MessageError(IngestReason.BAD_SCHEMA, f"the registry has no {path}") from None
-                raise
-        except (msgspec.DecodeError, UnicodeError):
-            raise RegistryOutage(f"the schema registry at {self._url}: its answer is not a schema") from None
-        except (OSError, http.client.HTTPException, SettingsError) as error:
-            raise RegistryOutage(f"the schema registry at {self._url}: {error}") from None
+                answer = refusal
+            with answer:
+                return answer.status, answer.read(_LARGEST_ANSWER)
+        except (OSError, http.client.HTTPException, SettingsError, UnicodeError) as error:
+            raise self._outage(str(error)) from None
+
+    def _outage(self, cause: str) -> RegistryOutage:
+        return RegistryOutage(f"the schema registry at {self._url}: {cause}")
 
     def _request(self, path: str) -> urllib.request.Request:
         accepted = "application/vnd.schemaregistry.v1+json, application/json"
@@ -83,8 +98,8 @@ class Registry:
         return urllib.request.build_opener(urllib.request.HTTPSHandler(context=context))
 
 
-def _error_code(body: bytes) -> int:
+def _is_unregistered(status: int, body: bytes) -> bool:
     try:
-        return msgspec.json.decode(body, type=_Failure).error_code
-    except msgspec.DecodeError:
-        return 0
+        return status == HTTPStatus.NOT_FOUND and msgspec.json.decode(body, type=_Failure).error_code in _NOT_REGISTERED
+    except (msgspec.DecodeError, UnicodeError):
+        return False

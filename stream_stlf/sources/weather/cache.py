@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -15,6 +14,7 @@ import numpy as np
 from stream_stlf.core.arrays import Doubles, Mask
 from stream_stlf.core.calendar import date_of
 from stream_stlf.exceptions import FileError
+from stream_stlf.files.writing import written
 from stream_stlf.settings.values import DAY, HOUR
 from stream_stlf.sources.weather.open_meteo import Hourly
 
@@ -66,9 +66,7 @@ class CachedYear:
         self.kept[[day - self._year.start for day in final]] = True
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.NamedTemporaryFile(dir=self._path.parent, delete=False) as file:
+            with written(self._path) as file:
                 np.savez_compressed(file, values=self.hours.values, kept=self.kept)
-            Path(file.name).replace(self._path)  # at once, so that another run never reads half of it
-        except OSError as error:
-            folder = self._path.parent
-            raise FileError(f"cannot keep weather in {folder}: {error.strerror}; give --weather-cache") from None
+        except (OSError, FileError) as error:
+            raise FileError(f"cannot keep weather in {self._path.parent}: {error}; give --weather-cache") from None

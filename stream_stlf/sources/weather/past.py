@@ -20,8 +20,9 @@ from stream_stlf.sources.weather import open_meteo
 from stream_stlf.sources.weather.cache import CachedYear, default_folder, lay, years_of
 from stream_stlf.sources.weather.open_meteo import PREVIOUS_DAYS, VARIABLES, Hourly, Place, Query, at_starts
 from stream_stlf.sources.weather.site_history import SiteHistory
-from stream_stlf.sources.weather.transport import RefusedError, Transport
+from stream_stlf.sources.weather.transport import NotInPlanError, RefusedError, Transport
 
+MOST_PAST_DAYS = 92
 RECENT_DAYS = 7
 """The archive is some days behind. The forecast service has these, and they are not cached."""
 
@@ -43,6 +44,7 @@ class Past:
         self._folder = Path(settings.weather_cache).expanduser() if settings.weather_cache else default_folder()
         self._settled = self._now // DAY - RECENT_DAYS
         self._failure: str | None = None
+        self._cut = ""
         console = Console(stderr=True)
         with Progress(console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal) as bar:
             self._bar = bar
@@ -69,6 +71,7 @@ class Past:
             + "today's forecast, " * any(each.latest for each in histories)
             + f"and {forecasts}"
             + f" ({self._failure})" * bool(self._failure)
+            + self._cut
         )
 
     def _days(self, site: str, beyond: int) -> range:
@@ -79,9 +82,15 @@ class Past:
         days = {site: self._days(site, HOUR) for site in self._spans}
         observed = {site: np.full((24 * len(each), len(VARIABLES)), np.nan) for site, each in days.items()}
         old = {site: range(each.start, min(each.stop, self._settled)) for site, each in days.items()}
-        self._fill(observed, open_meteo.archive, old, "Fetching the weather")
-        recent, latest = [site for site, each in days.items() if each.stop > self._settled], {}
-        query = open_meteo.latest(RECENT_DAYS)
+        past_days = RECENT_DAYS
+        try:
+            self._fill(observed, open_meteo.archive, old, "Fetching the weather")
+        except NotInPlanError:
+            if (past_days := MOST_PAST_DAYS) <= self._now // DAY - max(each.stop for each in days.values()):
+                raise
+            self._cut = f"; this plan has no archive, so there is weather for the last {past_days} days only"
+        recent, latest = [site for site, each in days.items() if each.stop > self._now // DAY - past_days], {}
+        query = open_meteo.latest(past_days)
         for sites in open_meteo.batches(query, recent):
             for site, hours in zip(sites, self._fetch(query, sites), strict=True):
                 lay(hours, days[site].start, observed[site])
@@ -120,14 +129,21 @@ class Past:
         requests = [
             (*key, each) for key, sites in lacking.items() for each in open_meteo.batches(query_of(key[1]), sites)
         ]
-        for year, missing, sites in self._bar.track(requests, description=label):
+        # The newest first, since a limit may be reached. No forecasts were kept before a year that has none.
+        requests.sort(key=lambda request: -request[1].start)
+        ended = set[str]()
+        for year, missing, asked in self._bar.track(requests, description=label):
+            for site in ended.intersection(asked):
+                cached(site, year).add(Hourly(np.empty(0, np.int64), np.empty((0, len(kind.columns)))), list(missing))
+            if not (sites := [site for site in asked if site not in ended]):
+                continue
             try:
                 answers = self._fetch(query_of(missing), sites)
             except WeatherError as error:
                 if not optional:
                     raise
                 self._failure = str(error)
-                if isinstance(error, RefusedError):  # as for a year before the first that is kept
+                if type(error) is RefusedError:  # as for a year before the first that is kept
                     continue
                 return
             for site, hours in zip(sites, answers, strict=True):
@@ -136,6 +152,8 @@ class Past:
                 known = set((hours.stamps[np.isfinite(hours.values).any(axis=1)] // DAY).tolist())
                 final = [day for day in missing if day < self._settled and (optional or day in known)]
                 cached(site, year).add(hours, final)
+                if optional and len(final) > MOST_PAST_DAYS and not known:
+                    ended.add(site)
 
     def _fetch(self, query: Query, sites: Sequence[str]) -> list[Hourly]:
         return open_meteo.fetch(self._transport, query, [self._spans[site].place for site in sites])

@@ -32,6 +32,10 @@ class RefusedError(WeatherError):
     """The server has rejected this request, and would do so again. It may take others."""
 
 
+class NotInPlanError(RefusedError):
+    """The lower paid plan has neither the archive nor previous runs."""
+
+
 class LimitedError(WeatherError):
     """A rate limit is used up, for `wait` seconds."""
 
@@ -65,7 +69,11 @@ class Transport:
             try:
                 parsed = self._attempt(self.server(host), path, parameters, parse)
             except WeatherError as error:
-                self.counts[{RefusedError: "refused", LimitedError: "limited"}.get(type(error), "failed")] += 1
+                self.counts[
+                    {RefusedError: "refused", NotInPlanError: "refused", LimitedError: "limited"}.get(
+                        type(error), "failed"
+                    )
+                ] += 1
                 wait = error.wait if isinstance(error, LimitedError) else 0.0
                 if isinstance(error, RefusedError) or not backoff or wait > 2 * MINUTE:
                     raise
@@ -100,6 +108,8 @@ class Transport:
             reason += ", " + msgspec.json.decode(body, type=_Complaint).reason
         if status == http.HTTPStatus.TOO_MANY_REQUESTS:
             raise LimitedError(told("limits requests", reason), _wait(reason, retry_after))
+        if status == http.HTTPStatus.FORBIDDEN:
+            raise NotInPlanError(told("refused the request", reason))
         if status < http.HTTPStatus.INTERNAL_SERVER_ERROR and status != http.HTTPStatus.REQUEST_TIMEOUT:
             raise RefusedError(told("refused the request", reason))
         raise WeatherError(told("failed", reason))

@@ -1,4 +1,4 @@
-"""Temperatures to degrees Celsius."""
+"""Temperatures to degrees Celsius, and wind to metres a second."""
 
 import numpy as np
 
@@ -9,6 +9,11 @@ from stream_stlf.files.notes import Notes, shown
 
 _HOTTEST_AIR, _POSSIBLE = 60, 100  # °C
 _PLACEHOLDER = 900  # In any unit, a value of this size stands for "not measured", as -999 does.
+_SPEEDS = {
+    "km/h": (names.Meaning("km hr?|kph"), 1 / 3.6),
+    "mph": (names.Meaning("mph|mi hr?|mp h"), 0.44704),
+    "knots": (names.Meaning("knots?|kts?|kn"), 1852 / 3600),
+}
 
 
 def to_celsius(source: str, label: str, values: Floats, stated: str | None, notes: Notes) -> Floats:
@@ -22,6 +27,14 @@ def to_celsius(source: str, label: str, values: Floats, stated: str | None, note
     impossible = np.abs(values) > _POSSIBLE
     notes.skip(int(impossible.sum()), "impossible temperature")
     return np.where(impossible, np.nan, values)
+
+
+def to_metres_a_second(label: str, values: Floats, notes: Notes) -> Floats:
+    for unit, (meaning, factor) in _SPEEDS.items():
+        if meaning(label):
+            notes.infer(f"wind from {unit}")
+            return np.round(values * factor, 10)
+    return values
 
 
 def _by_range(source: str, label: str, known: Floats) -> str:

@@ -1,0 +1,217 @@
+"""One bad thing harms only itself."""
+
+import io
+import json
+import os
+import random
+import signal
+import ssl
+import subprocess
+import sys
+import threading
+import tracemalloc
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import trustme
+from kafka.errors import MessageSizeTooLargeError
+
+import stream_stlf
+from stream_stlf.analysis.saved import read_saved, write_saved
+from stream_stlf.core.messages import format_stamp
+from stream_stlf.files import read_histories
+from stream_stlf.service.broker.clients import Clients
+from stream_stlf.service.broker.producer import Producer
+from stream_stlf.service.tls import tls_context
+from stream_stlf.settings.files import FileSettings
+from stream_stlf.settings.mapping import MappingSettings
+from stream_stlf.settings.servers import KafkaSettings
+from stream_stlf.sources.ingest.line_protocol import read_lines
+from stream_stlf.sources.ingest.mapping import Mapper
+from testbed.rig import STLF, Rig, children, running, stlf, until
+from tests.synthetic import START
+
+FRAME = pd.DataFrame(
+    {"timestamp": pd.date_range("2024-01-01", periods=72, freq="h", tz="UTC"), "load": [4.0, 6, 5] * 24}
+)
+
+
+def peak_bytes(work):
+    tracemalloc.start()
+    try:
+        return work(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    "reader", ["messages", "json", "lines", "avro", "text", "binary", "meter lists", "events", "settings", "snapshots"]
+)
+def test_no_damaged_input_gets_more_than_a_refusal(reader):
+    result = subprocess.run(
+        [sys.executable, "-m", "tests.fuzz", reader], cwd=Path(__file__).parents[1], capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr[-3000:]
+
+
+def test_a_line_with_a_latin_1_byte_is_refused_alone_and_a_string_may_hold_a_newline():
+    bad, good = read_lines(b'p,meter=a note="caf\xe9",load=1 5\np,meter=b note="one\ntwo, \\"3\\"",load=2 6\r\n')
+    assert "not UTF-8" in bad.detail
+    assert (good["note"], good["load"], good["timestamp"]) == ('one\ntwo, "3"', 2.0, 6)
+
+
+def test_a_message_of_many_meters_costs_in_proportion():
+    mapper = Mapper(
+        MappingSettings(records="items(@)", meter="join('/', [site, key])", load="value", where="starts_with(key, 'm')")
+    )
+    message = json.dumps(
+        {"site": "s", "timestamp": START} | {f"m{number}": number for number in range(10_000)}
+    ).encode()
+    mapped, used = peak_bytes(lambda: mapper.map(message))
+    assert (len(mapped.readings), mapped.readings[-1].meter, used < 50e6) == (10_000, "s/m9999", True)
+
+
+def test_a_register_with_far_off_stamps_needs_little_memory(tmp_path):
+    stamps = START + np.cumsum(np.random.default_rng(0).integers(200, 900, 200))
+    stamps[0], stamps[-1] = 86_400, 7_000_000_000
+    rows = (f"{format_stamp(int(stamp))},{100 + k}" for k, stamp in enumerate(stamps))
+    (path := tmp_path / "r.csv").write_text("\n".join(["timestamp,total", *rows]))
+    (history,), used = peak_bytes(lambda: read_histories([path], FileSettings(cumulative=True)))
+    assert (np.nansum(history.load), used < 30e6) == (pytest.approx(197, abs=4), True)
+
+
+def test_records_that_share_no_keys_are_refused(tmp_path):
+    rows = (json.dumps({"timestamp": format_stamp(START + 3600 * k), "load": 1, f"k{k}": 1}) for k in range(19_000))
+    (path := tmp_path / "r.jsonl").write_text("\n".join(rows))
+    with pytest.raises(stream_stlf.FileError, match="different keys"):
+        read_histories([path], FileSettings())
+
+
+def test_no_output_replaces_an_input_and_a_full_disk_is_a_plain_error(tmp_path):
+    FRAME.to_csv(path := tmp_path / "in.csv", index=False)
+    (link := tmp_path / "link.csv").symlink_to(path)
+    before = path.read_bytes()
+    for command, flag in (
+        ("backtest", "--report"),
+        ("forecast", "--out"),
+        ("identify", "--report"),
+    ):
+        assert "also an input" in stlf(command, path, flag, link).stderr
+    with pytest.raises(stream_stlf.FileError, match="also an input"):
+        stream_stlf.backtest([path], report=path)
+    assert path.read_bytes() == before
+    if Path("/dev/full").exists():
+        with Path("/dev/full").open("w") as full:
+            result = subprocess.run([*STLF, "convert", path], stdout=full, stderr=subprocess.PIPE, text=True)
+        assert (result.returncode, "No space" in result.stderr, "Traceback" in result.stderr) == (2, True, False)
+
+
+def test_ids_stay_in_their_cells_whatever_a_spreadsheet_splits_at(tmp_path):
+    pd.concat(FRAME.assign(meter=meter) for meter in ("b;=1+1", "=2", "c\t=3")).to_parquet(
+        path := tmp_path / "in.parquet"
+    )
+    for command in ("forecast", "backtest"):
+        lines = stlf(command, path, "--models", "naive", "--out", "-").stdout.splitlines()[1:]
+        assert {line.partition(",")[0] for line in lines} == {'"b;=1+1"', "'=2", '"c\t=3"'}
+
+
+def test_ctrl_c_at_any_moment_leaves_a_fleet_that_can_be_saved_and_loaded(tmp_path):
+    forecaster, twin, rng, hour = (
+        stream_stlf.Forecaster(models="naive,burg"),
+        stream_stlf.Forecaster(models="naive,burg"),
+        random.Random(0),
+        0,
+    )
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    for _ in range(60):
+        with suppress(KeyboardInterrupt):
+            threading.Timer(rng.random() / 100, os.kill, (os.getpid(), signal.SIGINT)).start()
+            while True:  # A reading that was cut short is given again.
+                forecaster.learn("m", format_stamp(START + 3600 * hour), 10 + hour * 7 % 24)
+                hour += 1
+    signal.signal(signal.SIGINT, previous)
+    forecaster.save(tmp_path / "fleet")
+    loaded = stream_stlf.Forecaster.load(tmp_path / "fleet")
+    for each in range(hour + 1):
+        for fleet in (twin, loaded)[: 1 + (each == hour)]:
+            fleet.learn("m", format_stamp(START + 3600 * each), 10 + each * 7 % 24)
+    assert loaded.forecast("m").values.tolist() == twin.forecast("m").values.tolist()
+
+
+def test_one_damaged_meter_does_not_keep_a_fleet_from_being_loaded(tmp_path):
+    forecaster = stream_stlf.Forecaster(models="naive")
+    forecaster.learn_file(pd.concat(FRAME.assign(meter=meter) for meter in "ab"))
+    forecaster.save(path := tmp_path / "fleet")
+    (saved := read_saved(path)).meters[0] = b"rubbish"
+    write_saved(saved, path)
+    with pytest.warns(UserWarning, match="meter number 1 is left out"):
+        assert stream_stlf.Forecaster.load(path).meters == ["b"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("victim", "number"), [("parent", signal.SIGTERM), ("parent", signal.SIGKILL), ("child", signal.SIGKILL)]
+)
+def test_an_interrupted_backtest_leaves_no_child(victim, number, tmp_path):
+    stlf("simulate", "--meters", 4, "--days", 1500, "--out", path := tmp_path / "grid.csv")
+    with subprocess.Popen(
+        [*STLF, "backtest", path, "--jobs", "2", "--models", "naive,burg"], stderr=subprocess.PIPE, text=True
+    ) as parent:
+        pids = until(lambda: (found := children(parent.pid))[2:] and sorted(found))  # The first tracks resources.
+        os.kill(parent.pid if victim == "parent" else pids[-1], number)
+        said = parent.communicate(timeout=120)[1]
+    until(lambda: not any(map(running, pids)))
+    assert victim == "parent" or ("was killed" in said and "Traceback" not in said)
+
+
+def test_numpys_and_pandas_own_types_count_as_pythons():
+    forecaster = stream_stlf.Forecaster(models="naive", limit=np.float64(600), quantiles=np.array([0.2, 0.8]))
+    assert forecaster.learn("m", "2024-01-01T00:00:00Z", np.float32(4), temperature=pd.NA).value == "accepted"
+    with pytest.raises(stream_stlf.MessageError):
+        forecaster.learn("m", "2024-01-01T01:00:00Z", np.True_)
+    expected = stream_stlf.forecast(FRAME, models="naive")["meter"].values.tolist()
+    for load in (FRAME.load.astype(">f8"), FRAME.load.astype(pd.SparseDtype(float))):
+        assert stream_stlf.forecast(FRAME.assign(load=load), models="naive")["meter"].values.tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("heading", "speed"),
+    [("Wind speed (km/h)", 36), ("wind_speed_mph", 22.369), ("Wind speed [kt]", 19.438), ("wind_speed", 10)],
+)
+def test_wind_is_read_in_its_unit(heading, speed, tmp_path):
+    FRAME.assign(**{heading: speed}).to_csv(path := tmp_path / "in.csv", index=False)
+    assert read_histories([path], FileSettings())[0].weather["wind_speed"] == pytest.approx(10, abs=0.001)
+
+
+def test_a_workbook_of_half_years_names_its_meter_after_itself(tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "north.xlsx") as book:
+        for name, rows in {"Jan-Jun": FRAME[:36], "Jul-Dec": FRAME[36:]}.items():
+            rows.astype({"timestamp": str}).to_excel(book, sheet_name=name, index=False)
+    assert [each.meter for each in read_histories([path], FileSettings())] == ["north"]
+
+
+def test_a_users_own_authority_need_not_pass_the_strict_checks(tmp_path):
+    trustme.CA().cert_pem.write_to_path(path := tmp_path / "ca.pem")
+    context = tls_context(str(path), None, None, "")
+    assert (context.verify_flags & ssl.VERIFY_X509_STRICT, context.verify_mode) == (0, ssl.CERT_REQUIRED)
+
+
+def test_the_size_of_requests_can_be_limited():
+    with Rig() as rig, Producer(Clients(KafkaSettings(kafka=rig.kafka, kafka_max_request=100_000))) as producer:
+        producer.send(b"m", bytes(90_000))
+        with pytest.raises(MessageSizeTooLargeError):
+            producer.send(b"m", bytes(110_000))
+
+
+def test_without_a_writable_cache_the_models_are_compiled_all_the_same(tmp_path):
+    FRAME.to_csv(path := tmp_path / "in.csv", index=False)
+    settings = {"NUMBA_CACHE_DIR": f"{os.devnull}/none", "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"}
+    result = stlf("forecast", path, "--models", "naive", env=settings)
+    assert (result.returncode, "NUMBA_CACHE_DIR" in result.stderr, len(pd.read_csv(io.StringIO(result.stdout)))) == (
+        0,
+        True,
+        168,
+    )
