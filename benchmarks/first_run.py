@@ -76,18 +76,23 @@ def worker(python, folder):
     return figures
 
 
-def forecast(python, folder):
+def forecast(python, folder, *flags):
     """Of one meter's 90 days, which is long enough to train."""
     figures, file = {}, folder / "grid.csv"
     subprocess.check_call([sys.executable, "-m", "stream_stlf", "simulate", "--meters=1", "--days=90", f"--out={file}"])
-    with _timed(figures, python, folder, "forecast", file) as (process, note):
+    with _timed(figures, python, folder, "forecast", file, *flags) as (process, note):
         assert process.wait() == 0, (folder / "log").read_text()
         note("done")
     return figures
 
 
+def light(python, folder):
+    """The same with `--models shared`."""
+    return forecast(python, folder, "--models", "shared")
+
+
 def main():
-    parts = {part.__name__: part for part in (demo, worker, forecast)}
+    parts = {part.__name__: part for part in (demo, worker, forecast, light)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", default=list(parts), metavar="|".join(parts))
     parser.add_argument("--beside", metavar="PYTHON", type=os.path.abspath)

@@ -7,7 +7,7 @@ from contextlib import closing, contextmanager
 from http.client import HTTPConnection
 from typing import NamedTuple
 
-from benchmarks.speed_fleet import DEFAULT_MODELS, RETRAIN_DAYS, site_weather, warm_fleet
+from benchmarks.speed_fleet import DEFAULT_MODELS, LIGHT, RETRAIN_DAYS, site_weather, warm_fleet
 from benchmarks.speed_harness import DAY, Comparison, Sample, compare, cpu_seconds, resident_bytes, river, watch
 from stream_stlf.core.codec import encode
 from testbed.waiting import until
@@ -23,9 +23,9 @@ class Live(NamedTuple):
     redis: float
 
 
-def live(meters, repeats, workers=1, cluster=False):
+def live(meters, repeats, workers=1, cluster=False, models=DEFAULT_MODELS):
     """Each meter sends a reading, and the next one only once every forecast is published."""
-    with warm_fleet(meters, partitions=6, cluster=cluster) as fleet:
+    with warm_fleet(meters, partitions=6, models=models, cluster=cluster) as fleet:
         started, rig = fleet.workers(workers), fleet.rig
 
         def published():
@@ -41,6 +41,15 @@ def live(meters, repeats, workers=1, cluster=False):
         until(lambda: published() == expected, "a forecast for every message")
         fleet.verify()
         return Live(wall, [each / count for each in cpu], redis / count)
+
+
+def daily(meters, repeats, models):
+    """Each meter sends a day's readings at once, as most smart meters do."""
+    with warm_fleet(meters, partitions=6, models=models) as fleet:
+        fleet.workers()
+        found = compare(lambda: fleet.deliver(DAY, at_once=True) / (meters * DAY), river, repeats)
+        fleet.verify()
+        return found
 
 
 def catching_up(meters, repeats):
@@ -116,6 +125,30 @@ def held(meters, repeats, models=DEFAULT_MODELS):
         fleet.verify()
         redis = fleet.rig.redis.info("memory")["used_memory"]
         return Held(Sample(seconds), resident_bytes(worker.pid), redis)
+
+
+class Large(NamedTuple):
+    """The seconds of bursts and of a takeover, and the bytes in the worker and in Redis."""
+
+    burst: Sample
+    takeover: float
+    worker: int
+    redis: int
+
+
+def large(meters, repeats):
+    """Light meters on one worker. Another takes them over, with the journals that the bursts have left."""
+    with warm_fleet(meters, partitions=6, models=LIGHT) as fleet:
+        (worker,) = fleet.workers()
+        fleet.deliver()
+        bursts, held = Sample(fleet.deliver() for _ in range(repeats)), resident_bytes(worker.pid)
+        worker.stop()
+        began = time.perf_counter()
+        fleet.workers()
+        takeover = time.perf_counter() - began
+        fleet.deliver()
+        fleet.verify()
+        return Large(bursts, takeover, held, fleet.rig.redis.info("memory")["used_memory"])
 
 
 def site(meters):

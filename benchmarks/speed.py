@@ -10,11 +10,12 @@ for _variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(_variable, "1")
 
 from benchmarks import engine_speed, service_speed  # noqa: E402
-from benchmarks.speed_fleet import DEFAULT_MODELS  # noqa: E402
+from benchmarks.speed_fleet import DEFAULT_MODELS, LIGHT  # noqa: E402
 from benchmarks.speed_harness import Sample, compare, river  # noqa: E402
 from testbed.rig import Rig  # noqa: E402
 
-KB, MB = 2**10, 2**20
+KB, MB, GB = 2**10, 2**20, 2**30
+SETTINGS = {"default members": DEFAULT_MODELS, "`--models shared`": LIGHT}
 _FEW = 3
 """The most repeats of a trial that takes many seconds."""
 
@@ -25,9 +26,15 @@ def beside_river(found):
 
 def history(scaled, repeats):
     with Rig() as rig:
-        for name, flags in (("forecast", []), ("meter warm", ["--replace", *rig.state_flags])):
-            trial = engine_speed.command(rig.folder, scaled(730), name, *flags)
-            yield f"History, `stlf {name}`", beside_river(compare(trial, river, min(repeats, _FEW)))
+        for label, models in SETTINGS.items():
+            trial = engine_speed.command(rig.folder, scaled(730), "forecast", "--models", models)
+            yield f"History, `stlf forecast`, {label}", beside_river(compare(trial, river, min(repeats, _FEW)))
+
+
+def warm(scaled, repeats):
+    with Rig() as rig:
+        trial = engine_speed.command(rig.folder, scaled(730), "meter warm", "--replace", *rig.state_flags)
+        yield "History, `stlf meter warm`", beside_river(compare(trial, river, min(repeats, _FEW)))
 
 
 def catching_up(scaled, repeats):
@@ -38,10 +45,27 @@ def engine(_, repeats):
     yield "Live, the engine alone", beside_river(compare(engine_speed.live(), river, 3 * repeats))
 
 
+def daily(scaled, repeats):
+    for label, models in SETTINGS.items():
+        yield f"A day's readings at once, {label}", beside_river(service_speed.daily(scaled(300), 2, models))
+
+
 def live(scaled, repeats):
-    found = service_speed.live(scaled(2400), 2 * repeats)
-    yield "Live, Kafka to Redis", beside_river(found.wall)
-    yield "The CPU time of that", f"{1e6 * found.workers[0]:.0f} µs in the worker, {1e6 * found.redis:.0f} µs in Redis"
+    for label, models in SETTINGS.items():
+        found = service_speed.live(scaled(2400), repeats, models=models)
+        yield f"One reading of each meter in turn, {label}", beside_river(found.wall)
+        cpu = f"{1e6 * found.workers[0]:.0f} µs in the worker, {1e6 * found.redis:.0f} µs in Redis"
+        yield "The CPU time of that", cpu
+
+
+def large(scaled, repeats):
+    found = service_speed.large(meters := scaled(100_000), min(repeats, _FEW))
+    yield (
+        f"Memory of {meters:,} light meters",
+        f"{found.worker / GB:.1f} GB in the worker, {found.redis / GB:.1f} GB in Redis",
+    )
+    yield "A burst from them", f"{found.burst:.0f} s"
+    yield "Their takeover, from a worker's start", f"{found.takeover:.0f} s"
 
 
 def burst(scaled, repeats):
@@ -58,7 +82,7 @@ def memory(scaled, repeats):
     """A meter's size is the slope between two fleets, in which all that a process needs anyway cancels."""
     for label, models, meters in (
         ("A meter", DEFAULT_MODELS, scaled(1000)),
-        ("With `burg,arima`", "burg,arima", scaled(2000)),
+        ("A light meter", LIGHT, scaled(2000)),
     ):
         is_default, fewer = models == DEFAULT_MODELS, meters // 5
         large = service_speed.held(meters, min(repeats, _FEW) if is_default else 1, models)
@@ -107,8 +131,11 @@ def site(scaled, _):
     yield f"A site's forecast for {meters:,} meters", found
 
 
-USUAL = {part.__name__: part for part in (history, catching_up, engine, live, burst, clients, memory, linearity)}
-FURTHER = {part.__name__: part for part in (arima, backtest, cluster, two_workers, site)}
+USUAL = {part.__name__: part for part in (history, daily, live, memory, linearity)}
+FURTHER = {
+    part.__name__: part
+    for part in (large, burst, clients, warm, catching_up, engine, arima, backtest, cluster, two_workers, site)
+}
 
 
 def main():

@@ -25,10 +25,12 @@ from testbed.redis_failover import Cluster
 from testbed.rig import Rig, idempotent_producer, until
 
 DEFAULT_MODELS = ",".join(MeterSettings().models)
+LIGHT = "shared"
 RETRAIN_DAYS = 14
 """A training takes effect after a day, so one meter in this many has one under way."""
 _PATIENCE = 900
 _STORED_AT_ONCE = 50
+_QUEUED = 50_000
 
 
 @functools.cache
@@ -67,7 +69,7 @@ class Fleet:
 
     def workers(self, count=1):
         """Start workers, and wait until they share the meters evenly and have loaded all that they need."""
-        started = [self.rig.worker(*self._flags, models=self._models) for _ in range(count)]
+        started = [self.rig.worker(*self._flags, "--max-meters", 10**6, models=self._models) for _ in range(count)]
         for worker in started:
             until(lambda: worker.get("/readyz")[0] == 200, patience=_PATIENCE)  # noqa: B023
         until(lambda: all(each.metric("stlf_meters") == len(self.names) / count for each in started))
@@ -81,14 +83,18 @@ class Fleet:
     def next_stamp(self):
         return self._readings[self._sent].stamp
 
-    def deliver(self, rounds=1):
-        """Send each meter its next readings. Returns the seconds from the first message to the last forecast."""
+    def deliver(self, rounds=1, at_once=False):
+        """Send each meter its next readings, in order of time or each meter's `at_once`.
+
+        Returns the seconds from the first message to the last forecast.
+        """
         sent = self._readings[self._sent : self._sent + rounds]
         self._sent += rounds
+        pairs = [(reading, number) for reading in sent for number in range(len(self.names))]
         messages = [
             (encode(msgspec.structs.replace(reading, meter=name)), name, number % self.rig.partitions)
-            for reading in sent
-            for number, name in enumerate(self.names)
+            for reading, number in (sorted(pairs, key=lambda pair: pair[1]) if at_once else pairs)
+            for name in [self.names[number]]
         ]
         origin, last = f'"origin":"{format_stamp(sent[-1].stamp)}"'.encode(), self.names[-self.rig.partitions :]
         began = time.perf_counter()
@@ -99,6 +105,8 @@ class Fleet:
     def send(self, messages):
         """Produce each value with its key to its partition."""
         for value, key, partition in messages:
+            while len(self._producer) >= _QUEUED:
+                self._producer.poll(0.01)
             self._producer.produce(self.rig.topic, value, key, partition)
         self._producer.flush()
 
@@ -134,6 +142,8 @@ def _template(models, site):
         feed(meter, reading, weather)
         if count >= WARM_DAYS * DAY:
             retraining, step = meter.pipeline.retraining, meter.pipeline.series.step
+            if not meter.pipeline.ensemble.members.are_trained:
+                return snapshot.unpack(meter.snapshot()), [], history[count:]
             if not retraining.pending and retraining.next > step + 3 * DAY:
                 states = []
                 for due in (retraining.next, *range(step + 1, step + 1 + RETRAIN_DAYS)):

@@ -10,6 +10,7 @@ from stream_stlf.exceptions import SettingsError
 from stream_stlf.settings.values import DAY, zone
 
 _EPOCH = date(1970, 1, 1)
+_DAYS_KEPT = 8192
 _ERA = 256 * DAY
 
 
@@ -27,6 +28,11 @@ def holiday_dates(code: str, year: int) -> frozenset[date]:
 def _weekend_workdays(code: str, year: int) -> frozenset[date]:
     """Some countries make up for a long holiday by working on a weekend."""
     return frozenset(_holidays(code, year)[2])
+
+
+@functools.lru_cache(maxsize=_DAYS_KEPT)
+def _is_holiday(code: str, day: int) -> bool:
+    return (when := date_of(day)) in holiday_dates(code, when.year)
 
 
 def _holidays(code: str, year: int) -> tuple[list[date], set[int], set[date]]:
@@ -71,8 +77,7 @@ class LocalCalendar:
         return next((change for change in changes if change > stamp), (era + 2) * _ERA)
 
     def is_holiday(self, day: int) -> bool:
-        when = date_of(day)
-        return self.holidays is not None and when in holiday_dates(self.holidays, when.year)
+        return self.holidays is not None and _is_holiday(self.holidays, day)
 
     def _changes_in(self, era: int) -> list[int]:
         if era not in self._changes:
@@ -105,8 +110,7 @@ class Day(NamedTuple):
 
     @property
     def weekend(self) -> bool:
-        when, code = date_of(self.number), self.calendar.holidays
-        return self.weekday in self.calendar.weekend and not (code and when in _weekend_workdays(code, when.year))
+        return _is_weekend(self)
 
     @property
     def holiday(self) -> bool:
@@ -136,6 +140,12 @@ class Day(NamedTuple):
         """A `sine` or `cosine` that goes round so many times a year."""
         angle = times * 2.0 * math.pi * date_of(self.number).timetuple().tm_yday / 365.25
         return {"sine": math.sin, "cosine": math.cos}[wave](angle)
+
+
+@functools.lru_cache(maxsize=_DAYS_KEPT)
+def _is_weekend(day: Day) -> bool:
+    when, code = date_of(day.number), day.calendar.holidays
+    return day.weekday in day.calendar.weekend and not (code and when in _weekend_workdays(code, when.year))
 
 
 def weekday(day: int) -> int:

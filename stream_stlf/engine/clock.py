@@ -44,6 +44,11 @@ class Clock:
         self.index(step)
         return self._until - step, self._jump
 
+    def index_if_steady(self, step: int) -> int | None:
+        """None if the clock changes within the horizon."""
+        index = self.index(step)
+        return None if self._jump and self._until - step <= self.horizon else index
+
     def indices_ahead(self, step: int) -> Integers:
         """The index of each step in the horizon."""
         distance, jump = self.next_change(step)

@@ -280,7 +280,7 @@ class Pipeline(Stateful):
 
     def review_training(self) -> None:
         """Let a training job fall due if it is time."""
-        if self.retraining.is_time(self.series.step) and self._members.trained():
+        if self._members.are_trained and self.retraining.is_time(self.series.step):
             self.retraining.begin(self.series.step)
 
     @property

@@ -142,8 +142,7 @@ class Series(Stateful):
     @property
     def nears_clock_change(self) -> bool:
         """Whether leads on the local clock differ from those in UTC."""
-        distance, jump = self.clock.next_change(self.step)
-        return bool(jump and distance <= self.clock.horizon) or self.clock.index(self.step) != self.window.index
+        return self.clock.index_if_steady(self.step) != self.window.index
 
     def last_season(self) -> Singles:
         """Last week's loads, as a forecast."""

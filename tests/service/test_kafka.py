@@ -174,6 +174,16 @@ def test_new_topics_get_the_retention_and_replication_that_are_asked_for(kafka_r
     assert config(rig, rig.topic, "retention.ms") == 16 * 7 * DAY * 1000
 
 
+def test_a_new_topic_of_forecasts_is_bounded_in_bytes_and_the_archive_of_schedules_is_not(kafka_rig):
+    rig, feed = kafka_rig, grid_records(meters=1, days=4)
+    forecasts, schedules = f"{rig.topic}.forecasts", f"{rig.topic}.schedules"
+    rig.send(feed)
+    worker = rig.worker("--forecast-topic", forecasts, "--schedule-topic", schedules, "--schedule", "10:00")
+    until(lambda: worker.metric("stlf_forecasts_published_total"))
+    worker.stop()
+    assert [config(rig, topic, "retention.bytes") for topic in (forecasts, schedules)] == [8 * 2**30, -1]
+
+
 def test_a_worker_starts_under_a_policy_that_caps_message_size_and_retention(kafka_rig, server_kind, caplog):
     if server_kind != "maven":
         pytest.skip("needs the policy class, which only the broker from Maven's artifacts has")

@@ -111,8 +111,7 @@ class Ensemble(Stateful):
         if shared.gaps is None:  # It has just been restored.
             shared.forecast(series.window, np.empty(series.window.horizon, np.float32))
         assert shared.gaps is not None
-        gaps = series.on_steps(shared.gaps)[:, : len(self.draft)] * np.float32(series.level.gain)
-        self._shape.stretch(gaps, series.window.index)
+        gaps = self._shape.stretched(series.on_steps(shared.gaps), series.level.gain, series.window.index)
         self._rivals.narrow(gaps)
         return gaps
 

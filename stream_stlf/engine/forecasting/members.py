@@ -50,6 +50,7 @@ class Members(Stateful):
         self.names = (*settings.models, *extra)
         self._shared = self.names.index(SHARED) if SHARED in self.names else -1
         self.models = [self._build(name) for name in self.names]
+        self.are_trained = bool(self.trained())
         self._standing = Standing(*(np.zeros(len(self.names), bool) for _ in Standing._fields))
 
     def trained(self) -> dict[str, TrainedModel]:

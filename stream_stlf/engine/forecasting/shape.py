@@ -55,9 +55,11 @@ class Shape(Stateful):
         by_hour = self._by_hour[index * 24 // self._per_day % 24]
         _learn(due, load, self._levels, self._anchors, self._per_day, self._stretches, by_hour)
 
-    def stretch(self, gaps: Singles, index: int) -> None:
-        """Calibrate the gaps [one of `LEVELS`, lead], in place. `index` is the origin's."""
-        _stretch(self._anchors, self._stretches, self._by_hour, index, self._per_day, gaps)
+    def stretched(self, gaps: Singles, gain: float, index: int) -> Singles:
+        """The gaps [one of `LEVELS`, lead] over the horizon, calibrated and times `gain`. `index` is the origin's."""
+        out = np.empty((len(LEVELS), 7 * self._per_day), np.float32)
+        _stretch(self._anchors, self._stretches, self._by_hour, index, self._per_day, gain, gaps, out)
+        return out
 
     def bands(self, median: Singles, gaps: Singles) -> Singles:
         """A row for each published level."""
@@ -91,23 +93,29 @@ def _learn(
 
 
 @entry
-def _stretch(anchors: Integers, stretches: Doubles, by_hour: Doubles, index: int, per_day: int, gaps: Singles) -> None:
-    factors, of_hours = scratch(gaps.shape[1], np.float32), scratch(24, np.float32)
+def _stretch(
+    anchors: Integers, stretches: Doubles, by_hour: Doubles, index: int, per_day: int, gain: float, gaps: Singles,
+    out: Singles,
+) -> None:  # fmt: skip
+    factors, hours = scratch(out.shape[1], np.float32), scratch(per_day, np.int64)
+    for slot in range(per_day):
+        hours[slot] = slot * 24 // per_day
+    out[MEDIAN] = 0.0
     for side in range(2):
-        start = 0
+        start, slot = 0, (index + 1) % per_day
         for a, stop in enumerate(anchors):
-            for hour in range(24):
-                excess = max(by_hour[hour, max(a - 1, 0), side], by_hour[hour, a, side]) - _CHANCE
-                of_hours[hour] = 1.0 + max(excess, 0.0)
-            near, far = np.exp(stretches[max(a - 1, 0), side]), np.exp(stretches[a, side])
+            before = max(a - 1, 0)
+            near, far = gain * np.exp(stretches[before, side]), gain * np.exp(stretches[a, side])
+            rise = (far - near) / (stop - start)
             for t in range(start, stop):
-                of_lead = near + (far - near) * (t - start + 1) / (stop - start)
-                factors[t] = of_lead * of_hours[(index + 1 + t) * 24 // per_day % 24]
+                excess = max(by_hour[hours[slot], before, side], by_hour[hours[slot], a, side]) - _CHANCE
+                factors[t] = (near + rise * (t - start + 1)) * (1.0 + max(excess, 0.0))
+                slot = slot + 1 if slot + 1 < per_day else 0
             start = stop
         for level in range(side * (MEDIAN + 1), side * (MEDIAN + 1) + MEDIAN):
-            values = gaps[level]
+            values, source = out[level], gaps[level]
             for t in range(len(values)):
-                values[t] *= factors[t]
+                values[t] = source[t] * factors[t]
 
 
 @entry

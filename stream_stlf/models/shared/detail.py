@@ -9,6 +9,7 @@ from stream_stlf.core.arrays import Doubles, Integers, Singles
 from stream_stlf.models.shared.hours import Hours, load_at
 from stream_stlf.models.shared.network import MEDIAN
 from stream_stlf.numeric.kernels import entry, inlined
+from stream_stlf.numeric.scratch import scratch
 
 NOISE, SEEN = range(2)
 """The mean size of what that misses, and how many hours it is a mean of."""
@@ -28,7 +29,8 @@ def learn_detail(hours: Hours, first: int, last: int, pattern: Singles, record: 
             record[SEEN] += 1
             load, slope = load_at(hours, hour), (load_at(hours, hour + 1) - load_at(hours, hour - 1)) / 2
             for position in range(start, start + hours.per_hour):
-                miss = hours.load[position] - _interval(position, load, slope, hours.per_hour, pattern)
+                miss = hours.load[position] - _interval(position - start, load, slope, hours.per_hour)
+                miss -= pattern[position % len(pattern)]
                 pattern[position % len(pattern)] += miss / min(record[SEEN] / 24 + _PRIOR_DAYS, _DAYS)
                 record[NOISE] += (abs(miss) - record[NOISE]) / min(record[SEEN], _NOISE_HOURS) / hours.per_hour
 
@@ -46,22 +48,27 @@ def spread_out(
     per_hour, origin = hours.per_hour, (now + 1) // hours.per_hour
     signal = step * step / (step * step + 4 * record[NOISE] ** 2 + 1e-300)
     kept, wider = min(signal, _MOST_KEPT) ** (1 / per_hour), np.sqrt(1.0 + (record[NOISE] / unit) ** 2)
-    miss = 0.0
-    for position in range(origin * per_hour, now + 1 + len(median)):
-        hour = min(position // per_hour - origin, len(rows) - 1)
+    miss, position = 0.0, origin * per_hour
+    slot, of_intervals = position % len(pattern), scratch(len(median), np.int64)
+    for ahead in range((now + len(median)) // per_hour + 1 - origin):
+        hour = min(ahead, len(rows) - 1)
         row, before = rows[hour], hourly[rows[hour - 1], MEDIAN] if hour else load_at(hours, origin - 1)
         slope = (hourly[rows[min(hour + 1, len(rows) - 1)], MEDIAN] - before) / 2
-        value = _interval(position, hourly[row, MEDIAN], slope, per_hour, pattern)
-        if position <= now:
-            miss += signal * (hours.load[position] - value - miss)
-        else:
-            miss *= kept
-            median[position - now - 1] = value + miss
-            for level in range(len(gaps)):
-                gaps[level, position - now - 1] = wider * hourly[row, level] * (level != MEDIAN)
+        for part in range(min(per_hour, now + 1 + len(median) - position)):
+            value = _interval(part, hourly[row, MEDIAN], slope, per_hour) + pattern[slot + part]
+            if position <= now:
+                miss += signal * (hours.load[position] - value - miss)
+            else:
+                miss = miss * kept if abs(miss) > 1e-30 else 0.0
+                median[position - now - 1], of_intervals[position - now - 1] = value + miss, row
+            position += 1
+        slot = slot + per_hour if slot + per_hour < len(pattern) else 0
+    for level in range(len(gaps)):
+        of_level, factor = gaps[level], np.float32(wider * (level != MEDIAN))
+        for t in range(len(of_level)):
+            of_level[t] = factor * hourly[of_intervals[t], level]
 
 
 @inlined
-def _interval(position: int, load: float, slope: float, per_hour: int, pattern: Singles) -> float:
-    from_middle = (position % per_hour + 0.5) / per_hour - 0.5
-    return load + slope * from_middle + pattern[position % len(pattern)]  # type: ignore[no-any-return]
+def _interval(part: int, load: float, slope: float, per_hour: int) -> float:
+    return load + slope * ((part + 0.5) / per_hour - 0.5)

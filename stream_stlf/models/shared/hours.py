@@ -33,9 +33,14 @@ class Hours(NamedTuple):
 @functools.lru_cache(maxsize=256)
 def days_of(calendar: LocalCalendar, first: int, count: int) -> Integers:
     """`Hours.days` for so many days from `first`."""
+    return np.array([_known_of(calendar, number) for number in range(first - 1, first + count + 1)], np.int64)
+
+
+@functools.lru_cache(maxsize=8192)
+def _known_of(calendar: LocalCalendar, number: int) -> tuple[int, int, int]:
     weekend = next((day for day in calendar.weekend if (day - 1) % 7 not in calendar.weekend), 5)
-    days = (Day(calendar, number) for number in range(first - 1, first + count + 1))
-    return np.array([(day.off, day.off and not day.weekend, (day.weekday + 5 - weekend) % 7) for day in days], np.int64)
+    day = Day(calendar, number)
+    return day.off, day.off and not day.weekend, (day.weekday + 5 - weekend) % 7
 
 
 @inlined

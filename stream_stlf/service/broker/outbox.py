@@ -28,8 +28,9 @@ class Outgoing:
 class Outbox:
     """A producer of `what` to a topic, which it creates if need be. It never blocks for long, so polling goes on."""
 
-    def __init__(self, clients: Clients, what: str, topic: str, partitions: int) -> None:
+    def __init__(self, clients: Clients, what: str, topic: str, partitions: int, most_bytes: int = 0) -> None:
         self._clients, self._what, self.topic, self._partitions = clients, what, topic, partitions
+        self._most_bytes = most_bytes
         self._producer: Any = None
         self._retry_at = 0.0
         self.problem = Problem(f"{what} are delivered again")
@@ -75,7 +76,7 @@ class Outbox:
 
     def _ensure_topic(self) -> None:
         with closing(self._clients.open(KafkaAdminClient)) as admin:
-            ensure_output(admin, self._clients.settings, self.topic, self._partitions)
+            ensure_output(admin, self._clients.settings, self.topic, self._partitions, self._most_bytes)
 
     def _send(self, record: Outgoing) -> Any:
         if self._producer is None:

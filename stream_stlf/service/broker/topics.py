@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 
 LARGEST_OUTPUT = 16 * 2**20
 """A dead letter is a message plus headers, so its topic must take more than the topic of readings does."""
+FORECAST_BYTES = 8 * 2**30
+"""What each partition of a new topic of forecasts keeps. By time alone, a large fleet's would take terabytes."""
 
 NO_LEADER = -1
 _REPLICAS = 3
@@ -59,9 +61,11 @@ def ensure_readings(admin: Any, settings: KafkaSettings, append_time: bool = Fal
     return describe(admin, settings.topic) or _create(admin, settings, settings.topic, settings.partitions, wishes)
 
 
-def ensure_output(admin: Any, settings: KafkaSettings, name: str, partitions: int) -> Topic:
-    """The topic of dead letters or of forecasts, created if it is missing."""
-    return describe(admin, name) or _create(admin, settings, name, partitions, {"max.message.bytes": LARGEST_OUTPUT})
+def ensure_output(admin: Any, settings: KafkaSettings, name: str, partitions: int, most_bytes: int = 0) -> Topic:
+    """A topic that is written to, created if it is missing. With `most_bytes`, a partition then keeps no more."""
+    wishes: dict[str, int | str] = {"retention.bytes": most_bytes} if most_bytes else {}
+    wishes["max.message.bytes"] = LARGEST_OUTPUT
+    return describe(admin, name) or _create(admin, settings, name, partitions, wishes)
 
 
 def is_compacted(admin: Any, name: str) -> bool:

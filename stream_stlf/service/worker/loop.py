@@ -16,6 +16,7 @@ from stream_stlf.models.registry import model_class
 from stream_stlf.service.broker.clients import Clients
 from stream_stlf.service.broker.consumer import Assignment, GroupConsumer
 from stream_stlf.service.broker.outbox import Outbox
+from stream_stlf.service.broker.topics import FORECAST_BYTES
 from stream_stlf.service.edits import Edits
 from stream_stlf.service.monitoring.probes import Probes, Unread
 from stream_stlf.service.store.connection import Connection
@@ -72,7 +73,7 @@ class Worker:
         self._directory = Directory(self.connection, scope)
         self._outboxes = (
             Outbox(clients, "dead letters", outputs[0], 1),
-            Outbox(clients, "forecasts", outputs[1], kafka.partitions),
+            Outbox(clients, "forecasts", outputs[1], kafka.partitions, FORECAST_BYTES),
             Outbox(clients, "schedules", outputs[2], kafka.partitions),
         )
         self.peers = Peers(self.connection, scope, max(3 * _VERIFY_EVERY, seconds(settings.session_timeout)))

@@ -8,10 +8,10 @@ import torch
 from stream_stlf.core.arrays import Singles
 from stream_stlf.models.shared.experts import HIGHEST, LOW
 from stream_stlf.models.shared.inputs import PARTS
-from stream_stlf.models.shared.network import LEVELS, MEDIAN, OUTPUTS, PART_GAIN, REACH_GAIN, SHIFT_GAIN, Weights
+from stream_stlf.models.shared.network import LEVELS, MEDIAN, OUTPUTS, PART_GAIN, REACH_GAIN, SHIFT_GAIN, WIDTH, Weights
 from stream_stlf.training.pretraining.examples import TARGET, WEIGHT
 
-_WIDTH, _BATCH = 64, 1024
+_BATCH = 1024
 _PEAK_RATE, _DECAY = 6e-3, 0.1
 _LEVELS = torch.tensor(LEVELS, dtype=torch.float32)
 _OUTWARDS = np.arange(len(LEVELS)) - MEDIAN
@@ -26,7 +26,7 @@ def fit(examples: Singles, epochs: int, seed: int, say: Callable[[str], None]) -
     generator, rows = torch.Generator().manual_seed(seed), torch.from_numpy(examples)
     layers = [
         ((2 * torch.rand(inputs + 1, outputs, generator=generator) - 1) / inputs**0.5).requires_grad_()
-        for inputs, outputs in ((TARGET, _WIDTH), (_WIDTH, _WIDTH), (_WIDTH, OUTPUTS))
+        for inputs, outputs in ((TARGET, WIDTH), (WIDTH, WIDTH), (WIDTH, OUTPUTS))
     ]
     optimiser = torch.optim.AdamW(layers, weight_decay=_DECAY, fused=True)
     steps = -(-len(rows) // _BATCH)
