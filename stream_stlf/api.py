@@ -183,7 +183,7 @@ class Forecaster:
             raise FileError(f"{path}: {error}") from None
         for number, blob in enumerate(saved.meters, 1):
             try:
-                meter = Meter.restore(blob, extra=forecaster._fleet.extra)
+                meter = Meter.restore(blob, extra=forecaster._fleet.extra, present=forecaster._fleet.settings.of)
             except SnapshotError as error:
                 warnings.warn(
                     f"{path}: meter number {number} is left out, and will start afresh: {error}", stacklevel=2

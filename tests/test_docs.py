@@ -50,6 +50,7 @@ def test_every_flag_that_the_docs_name_exists():
 def test_every_metric_that_the_docs_name_is_in_the_code():
     code = "\n".join(path.read_text() for path in (ROOT / "stream_stlf").rglob("*.py"))
     named = {name for page in PAGES for name in re.findall(r"`stlf_(\w+?)(?:_total)?`", page.read_text())}
-    stems = {re.sub(r"^(fleet|meter)_(?=wape|forecast)", "", name) for name in named}  # These are made in a loop.
+    in_a_loop = r"^(fleet|meter)_(?=wape|forecast)|^meters_(?=\w+_limit)|_limit$"
+    stems = {re.sub(in_a_loop, "", name) for name in named}
     assert len(stems) > 20
     assert [stem for stem in stems if not re.search(rf'["_]{stem}["{{]', code)] == []

@@ -21,13 +21,16 @@ from kafka.errors import MessageSizeTooLargeError
 
 import stream_stlf
 from stream_stlf.analysis.saved import read_saved, write_saved
-from stream_stlf.core.messages import format_stamp
+from stream_stlf.core.messages import Reading, format_stamp
+from stream_stlf.engine.meter import Meter
+from stream_stlf.engine.offline import feed_run
 from stream_stlf.files import read_histories
 from stream_stlf.service.broker.clients import Clients
 from stream_stlf.service.broker.producer import Producer
 from stream_stlf.service.tls import tls_context
 from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.mapping import MappingSettings
+from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.settings.servers import KafkaSettings
 from stream_stlf.sources.ingest.line_protocol import read_lines
 from stream_stlf.sources.ingest.mapping import Mapper
@@ -215,3 +218,23 @@ def test_without_a_writable_cache_the_models_are_compiled_all_the_same(tmp_path)
         True,
         168,
     )
+
+
+def test_thousands_of_events_that_are_over_leave_the_snapshot_small_and_the_meter_the_same():
+    def meter(count):
+        spans = [(START + 3600 * hour, START + 3600 * (hour + 1), "fair") for hour in range(-30_000, 300, 3)[-count:]]
+        spans += [(START - 10**8, START - 10**8 + 3600, "once")]
+        return Meter("m", MeterSettings.parse({"models": "naive,shared", "spans": spans}))
+
+    readings = [
+        Reading("m", START + 3600 * hour, 100.0 + hour % 24 + 30 * (hour % 3 == 0)) for hour in range(-900, 200)
+    ]
+    few, many = meter(100), meter(10_100)
+    for each in (few, many):
+        feed_run(each, readings[900:])
+    assert len(many.snapshot()) < len(few.snapshot()) + 60_000
+    assert Meter.restore(many.snapshot()).forecast_json() == many.forecast_json()
+    twin = Meter.restore(many.snapshot(), present=lambda _: many.settings)
+    for each in (many, twin):
+        feed_run(each, readings[:900])
+    assert (twin.settings, twin.forecast_json()) == (many.settings, many.forecast_json())

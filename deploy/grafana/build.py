@@ -196,7 +196,11 @@ def quality() -> Json:
     ]
     warnings = query(f"sum by (warning) (stlf_warned_meters{{{JOB}}})", "{{warning}}")
     feeds = [
-        chart("Silent meters", "Their forecasts are stale.", query(f"sum(stlf_silent_meters{{{JOB}}})", "meters")),
+        chart(
+            "Silent meters over time",
+            "Their forecasts are stale.",
+            query(f"sum(stlf_silent_meters{{{JOB}}})", "meters"),
+        ),
         chart("Warnings", "Meters that have each one now.", warnings),
         chart(
             "Sites without weather",

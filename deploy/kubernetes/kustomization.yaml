@@ -11,7 +11,9 @@ images:
   - name: stream-stlf
     newName: stream-stlf # Where you have pushed the image.
     newTag: 0.3.0
-# The generated name changes with the file, so that new settings roll out by themselves.
+# The name stays the same, so that running workers see an edit. For one that needs a restart: kubectl rollout restart.
+generatorOptions:
+  disableNameSuffixHash: true
 configMapGenerator:
   - name: stlf
     files: [stlf.toml, meters.csv]

@@ -52,8 +52,9 @@ spec:
             periodSeconds: 10
             timeoutSeconds: 6
           resources:
-            requests: {cpu: "1", memory: 1Gi}
-            limits: {memory: 4Gi}
+            # For max-meters in stlf.toml, and the trainer. The limit allows for a failed worker's meters too.
+            requests: {cpu: "1", memory: 5Gi}
+            limits: {memory: 9Gi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

@@ -118,7 +118,17 @@ class Scored:
 
 @dataclass(frozen=True)
 class Backtest:
-    """The result of a backtest: for each of `meters`, the forecasts as they were issued, and the loads that came."""
+    """The result of a backtest: for each of `meters`, the forecasts as they were issued, and the loads that came.
+
+    A load that repeats every week is forecast exactly by last week's:
+
+    >>> import pandas as pd, stream_stlf
+    >>> times = pd.date_range("2026-01-05", periods=21 * 24, freq="h", tz="UTC")
+    >>> load = pd.Series(100.0 + times.hour % 12 + times.weekday, times, name="load")
+    >>> errors = stream_stlf.backtest(load, models="naive", score_from="2026-01-20").errors_frame()
+    >>> float(errors.mae.max())
+    0.0
+    """
 
     meters: Sequence[Scored]
 

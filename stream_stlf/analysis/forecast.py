@@ -35,6 +35,12 @@ class Forecast:
     local day. `parts` add up to `values`, if they were asked for. `schedule` is the content of the schedule's key.
     `details` come with `parts`: `of_sun`, `of_wind`, `of_effects`, and the weather that was assumed.
     The other fields are as in the JSON.
+
+    >>> import pandas as pd, stream_stlf
+    >>> times = pd.date_range("2026-01-05", periods=48, freq="h", tz="UTC")
+    >>> week = stream_stlf.forecast(pd.Series(100.0 + times.hour % 12, times, name="load"), models="naive")["meter"]
+    >>> str(week.origin), week.values[:3].tolist(), week.to_frame().shape[0]
+    ('2026-01-06T23:00:00', [100.0, 101.0, 102.0], 168)
     """
 
     meter: str

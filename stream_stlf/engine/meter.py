@@ -4,9 +4,8 @@ run ─▶ Intake ─────────────▶ Timeline ─▶ Pip
        order, average           └ late ─▶ Pipeline.repair, and later a Replay
 """
 
-import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import msgspec
@@ -25,11 +24,11 @@ from stream_stlf.engine.outcome import Outcome
 from stream_stlf.engine.pipeline import Pipeline
 from stream_stlf.engine.revision.timeline import Timeline
 from stream_stlf.engine.scoring.errors import ErrorTable
-from stream_stlf.engine.storage import snapshot
+from stream_stlf.engine.storage import snapshot, stored_settings
 from stream_stlf.engine.weather.site import NO_SITE, Site
 from stream_stlf.exceptions import MessageError, SettingsError, SnapshotError
 from stream_stlf.settings.meter import MeterSettings
-from stream_stlf.settings.values import seconds
+from stream_stlf.settings.values import DAY, seconds
 from stream_stlf.training.jobs import TrainingJob, TrainingResult
 
 __all__ = ["STATUSES", "ErrorTable", "Meter", "Outcome"]
@@ -38,6 +37,7 @@ STATUSES = ("ok", "warming", "fallback", "doubt", "sparse")
 
 _MESSAGES_BETWEEN_SNAPSHOTS = 500
 _SHARES_KEPT = 8 * 96
+_MONTH = 30 * DAY
 _NO_MEMBERS: Mapping[str, MemberFactory] = {}
 _READ_INTO_THE_WINDOW = ("timezone", "holidays", "weather")
 """The settings under which the window itself was made. When one changes, its readings are replayed."""
@@ -298,24 +298,37 @@ class Meter:
 
     def snapshot(self) -> bytes:
         self._unsaved = 0
-        if self.timeline.pipeline:
-            self.timeline.pipeline.wants_snapshot = False
+        over_by = 0
+        if pipeline := self.timeline.pipeline:
+            pipeline.wants_snapshot = False
+            # What it knew before starting again reaches back two windows.
+            over_by = ((self.origin or 0) // _MONTH - 1) * _MONTH - 2 * pipeline.series.window.days * DAY
+        settings, events = stored_settings.spelled(self.settings, over_by)
         parts = {
             "timeline": self.timeline.state(),
             "intake": self._intake.state(),
             "place": self.place,
             "shares": self._shares,
         }
-        return snapshot.pack({"meter": self.id, "settings": _spelled(self.settings), **parts})
+        return snapshot.pack({"meter": self.id, "settings": settings, "events": events, **parts})
 
     @classmethod
     def restore(
-        cls, blob: bytes, settings: MeterSettings | None = None, extra: Mapping[str, MemberFactory] = _NO_MEMBERS
+        cls,
+        blob: bytes,
+        settings: MeterSettings | None = None,
+        extra: Mapping[str, MemberFactory] = _NO_MEMBERS,
+        present: Callable[[str], MeterSettings] | None = None,
     ) -> Self:
-        """The meter as it was stored, in any released format, then carried over to `settings` if they are given."""
+        """The meter as it was stored, in any released format, then carried over to `settings` if they are given.
+
+        Those, or the `present` ones of its id, give it back the old events that its snapshot has left out.
+        """
         try:
             state = snapshot.unpack(blob)
-            meter = cls(str(state["meter"]), _parsed(state["settings"]), extra)
+            id, events = str(state["meter"]), state["events"]
+            now = present(id) if present and events else settings
+            meter = cls(id, stored_settings.parsed(state["settings"], events, now), extra)
             meter.timeline.restore(state["timeline"])
             meter._intake.restore(state["intake"])
             meter._shares = msgspec.convert(state["shares"], dict[int, float])
@@ -381,14 +394,3 @@ class Meter:
     def _configure(self, settings: MeterSettings) -> None:
         self.settings, self.timeline = settings, Timeline(self.id, settings, self._extra)
         self._intake = Intake(self.id, settings, self.timeline)
-
-
-@functools.lru_cache(maxsize=256)
-def _spelled(settings: MeterSettings) -> bytes:
-    """In full, so that a later release with other defaults still reads the settings that the state was built with."""
-    return msgspec.json.encode(settings)
-
-
-@functools.lru_cache(maxsize=256)
-def _parsed(spelled: bytes) -> MeterSettings:
-    return MeterSettings.parse(msgspec.json.decode(spelled))

@@ -89,7 +89,8 @@ def run_history(
             progress(len(outcomes))
     if history.as_of < math.inf:
         fleet.gates.close(history.as_of + 0.5, bool(history.recorded))
-    meter.take_up(fleet.router.site_of(meter.id))
+    if not history.recorded:  # A worker publishes a site's new weather only with the meter's next message.
+        meter.take_up(fleet.router.site_of(meter.id))
     return meter
 
 

@@ -4,7 +4,13 @@ from enum import StrEnum
 
 
 class Outcome(StrEnum):
-    """What became of a message."""
+    """What became of a message.
+
+    >>> from stream_stlf import Forecaster
+    >>> forecaster = Forecaster(models="naive", interval="1h")
+    >>> [str(forecaster.learn("m", f"2026-01-05T{hour:02}:00Z", 400.0)) for hour in (0, 1, 2, 2)]
+    ['accepted', 'accepted', 'accepted', 'duplicate']
+    """
 
     ACCEPTED = "accepted"
     FLAGGED = "flagged"

@@ -72,6 +72,15 @@ class Arima(TrainedModel):
     and cooling degrees, of the temperature itself and of the temperature through a first-order lag.
 
     Parameters: `coefficients` (see `factor_sizes`), `gains` (for `WEATHER_INPUTS`, or empty) and `mean`.
+
+    >>> from stream_stlf import Forecaster
+    >>> forecaster = Forecaster(models="arima")
+    >>> for day in range(1, 29):
+    ...     for hour in range(24):
+    ...         _ = forecaster.learn("m", f"2026-01-{day:02}T{hour:02}:00Z", 200.0 if 8 <= hour < 20 else 100.0)
+    >>> week = forecaster.forecast("m")
+    >>> week.weights["24h"], week.values[6:10].round(-1).tolist()
+    ({'arima': 1}, [100.0, 100.0, 200.0, 200.0])
     """
 
     trainer = "training.arima"

@@ -15,6 +15,20 @@ class Model(Stateful, ABC):
     """A forecaster of one meter's load, at a cost that does not grow with history: a member of the blend.
 
     A subclass gives `learn` and `forecast`. Both read a `Window`, which holds the meter's cleaned loads and weather.
+
+    >>> from stream_stlf import Forecaster
+    >>> class LastDay(Model):
+    ...     def learn(self, window):
+    ...         pass
+    ...
+    ...     def forecast(self, window, out):
+    ...         out[:] = window.loads()[-window.per_day :].mean()
+    ...         return window.age >= window.per_day
+    >>> forecaster = Forecaster(models="naive", members={"last-day": LastDay})
+    >>> for hour in range(72):
+    ...     _ = forecaster.learn("m", f"2026-01-{1 + hour // 24:02}T{hour % 24:02}:00Z", 100.0 + hour % 2)
+    >>> list(forecaster.forecast("m").weights["1h"])
+    ['naive', 'last-day']
     """
 
     options: object = None

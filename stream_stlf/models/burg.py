@@ -44,7 +44,17 @@ class SlotModel(Model):
 
 
 class Burg(SlotModel):
-    """An autoregression for each time of day, its order chosen by the corrected Akaike criterion."""
+    """An autoregression for each time of day, its order chosen by the corrected Akaike criterion.
+
+    >>> from stream_stlf import Forecaster
+    >>> forecaster = Forecaster(models="burg")
+    >>> for day in range(1, 22):
+    ...     for hour in range(24):
+    ...         _ = forecaster.learn("m", f"2026-01-{day:02}T{hour:02}:00Z", 200.0 if 8 <= hour < 20 else 100.0)
+    >>> week = forecaster.forecast("m")
+    >>> week.weights["24h"], week.values[6:10].round(-1).tolist()
+    ({'burg': 1}, [100.0, 100.0, 200.0, 200.0])
+    """
 
     options: BurgSettings
 

@@ -7,7 +7,14 @@ from stream_stlf.numeric.kernels import copy_into, entry
 
 
 class Naive(Model):
-    """The load at the same local time a week earlier. A younger meter repeats its last day, or its last reading."""
+    """The load at the same local time a week earlier. A younger meter repeats its last day, or its last reading.
+
+    >>> import numpy as np
+    >>> from stream_stlf.settings.meter import MeterSettings
+    >>> window, week = Window.of(np.arange(200.0), per_day=24), np.empty(168, np.float32)
+    >>> Naive(24, MeterSettings()).forecast(window, week), week[:2].tolist()
+    (True, [32.0, 33.0])
+    """
 
     def learn(self, window: Window) -> None:
         """The window is all the memory that this model has."""

@@ -73,6 +73,15 @@ class Pnarima(TrainedModel):
     Ahead, each â is taken for ARIMA's error then, and is carried on by ARIMA's ψ weights. Future e are zero.
 
     Parameters: ARIMA's, `weights` (a row for each neuron of input weights and bias, then v, then c) and `scales`.
+
+    >>> from stream_stlf import Forecaster
+    >>> forecaster = Forecaster(models="pnarima")
+    >>> for day in range(1, 29):
+    ...     for hour in range(24):
+    ...         _ = forecaster.learn("m", f"2026-01-{day:02}T{hour:02}:00Z", 200.0 if 8 <= hour < 20 else 100.0)
+    >>> week = forecaster.forecast("m")
+    >>> week.weights["24h"], week.values[6:10].round(-1).tolist()
+    ({'pnarima': 1}, [100.0, 100.0, 200.0, 200.0])
     """
 
     trainer = "training.pnarima"

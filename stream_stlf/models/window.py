@@ -57,6 +57,10 @@ class Window(Stateful):
     `p % per_day` of the local day `first_day + p // per_day`. Positions slide at midnight, so a model must not keep
     them; `index` does not slide. `load` and `flags` are meaningful from `first` to `now`, and hold no NaN. `variable`
     gives the weather, which is also known, or expected, for the `horizon` positions after `now`.
+
+    >>> window = Window.of(np.array([10.0, np.nan, 30.0]), per_day=24)
+    >>> window.age, window.loads().tolist(), window.observed().tolist()
+    (3, [10.0, 20.0, 30.0], [True, False, True])
     """
 
     _fixed = stored(load="load", flags="flags", now="now", first="first", first_day="first_day", foreseen="foreseen")

@@ -127,8 +127,9 @@ def test_the_report_of_a_file_shows_what_its_csv_holds(browser, tmp_path):
                 assert ranking == [(model, f"{wape:.2f}%") for model, wape in wapes.items()]
             sums = blend.groupby("hour")[["miss", "actual"]].sum()
             assert plotted(page, "by-hour")["blend"] == pytest.approx(list(100 * sums.miss / sums.actual), rel=1e-4)
-        parts = plotted(page, "why")["Usual profile"], plotted(page, "why-parts")["Recent behaviour"]
-        assert np.add(*parts) == pytest.approx(plotted(page, "why")["Forecast"])
+        why, added = plotted(page, "why"), plotted(page, "why-parts")
+        parts = [part for label, part in added.items() if label != "x" and not label.startswith("of which")]
+        assert np.sum([why["Usual profile"], *parts], axis=0) == pytest.approx(why["Forecast"])
         for chart in ("series", "why", "peaks", "scatter", "by-lead", "by-hour", "by-weekday", "coverage"):
             assert inked(page, chart) > 0.001, chart
         page.set_viewport_size({"width": 360, "height": 740})

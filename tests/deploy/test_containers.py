@@ -118,6 +118,27 @@ def test_the_services_find_each_other():
     assert f"./grafana/dashboards:{provider['options']['path']}:ro" in SERVICES["grafana"]["volumes"]
 
 
+def test_alerts_and_telegraf_reach_their_servers_and_the_synthetic_feed_ends_now():
+    (manager,) = read_yaml("prometheus/prometheus.yml")["alerting"]["alertmanagers"][0]["static_configs"]
+    assert (manager["targets"], SERVICES["alertmanager"]["ports"]) == (["alertmanager:9093"], ["127.0.0.1:9093:9093"])
+    routing = read_yaml("alertmanager.yml")
+    assert routing["route"]["receiver"] in [each["name"] for each in routing["receivers"]]
+    telegraf = tomllib.loads((DEPLOY / "telegraf.conf").read_text())
+    assert telegraf["outputs"]["kafka"][0]["brokers"] == [SERVICES["worker"]["environment"]["STLF_KAFKA"]]
+    assert telegraf["inputs"]["mqtt_consumer"][0]["json_time_key"]
+    (command,) = [each["command"] for each in SERVICES.values() if each.get("command", [""])[0] == "simulate"]
+    assert [command[command.index(flag) + 1] for flag in ("--start", "--speed")] == ["60d", "live"]
+
+
+def test_a_workers_memory_holds_its_meters_and_a_failed_workers_too():
+    """By the figures of docs/performance.md: 400 KB for a meter, and 1 GB for the worker and its trainer."""
+    meters = tomllib.loads((DEPLOY / "kubernetes/stlf.toml").read_text())["max-meters"]
+    (worker,) = [each for pod in PODS for each in pod["spec"]["containers"] if each["name"] == "worker"]
+    usual, most = (int(worker["resources"][kind]["memory"].removesuffix("Gi")) for kind in ("requests", "limits"))
+    assert usual >= 1 + meters * 400 / 2**20
+    assert most >= 1 + 2 * meters * 400 / 2**20
+
+
 def test_manifests_follow_the_schemas_of_kubernetes_and_select_their_pods():
     for manifest in manifests():
         kubernetes_validate.validate(manifest, "1.33", strict=True)

@@ -76,6 +76,21 @@ def test_a_dashboard_that_was_opened_too_early_asks_for_its_variables_again(dash
     assert {variable["refresh"] for variable in queried} == {VariableRefresh.ON_TIME_RANGE_CHANGED}
 
 
+@each_dashboard
+def test_a_lone_point_shows_and_any_id_can_be_asked_for(dashboard):
+    text = json.dumps(dashboard)
+    assert '"showPoints": "never"' not in text
+    assert 'meter=\\"$meter' not in text
+    assert {each["type"] for each in dashboard["templating"]["list"] if each["name"] == "lead"} <= {"custom"}
+
+
+def test_a_risks_bar_is_full_only_at_certainty_and_the_count_of_alerts_has_every_job():
+    panels = {panel["title"]: panel for each in dashboards().values() for panel in each["panels"]}
+    nearest = panels["Nearest to a limit"]["fieldConfig"]["defaults"]
+    assert (nearest["max"], "meter" in nearest["displayName"]) == (1, True)
+    assert "job=" not in panels["Alerts firing"]["targets"][0]["expr"]
+
+
 def test_the_table_of_errors_keeps_its_columns_in_the_querys_order():
     (table,) = [panel for panel in dashboards()["meter"]["panels"] if panel["type"] == "table"]
     (organize,) = table["transformations"]

@@ -39,7 +39,7 @@ def test_probabilities_are_those_of_the_noise_and_a_day_knows_how_long_an_error_
 def test_a_limit_adds_fields_changes_no_forecast_and_survives_snapshots_and_a_new_rating():
     feed = readings(12)
     rated, plain = fed(feed, limit=125), published(fed(feed))
-    assert published(rated).keys() - plain.keys() == {"limit", "p_over", "risk"}
+    assert published(rated).keys() - plain.keys() == {"limit", "p_over", "risk", "week_risk", "crossing", "beyond"}
     assert published(rated)["quantiles"] == plain["quantiles"]
     stored = Meter.restore(fed(feed[:200], limit=99).snapshot(), rated.settings)
     assert fed(feed[200:], stored).forecast_json() == rated.forecast_json()

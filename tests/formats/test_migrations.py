@@ -110,6 +110,15 @@ def test_a_saved_forecaster_opens_with_its_settings_and_what_it_learned(format):
     assert np.abs(forecast.values - np.vectorize(usual)(START + 16 * DAY + HOUR * np.arange(168))).mean() < 10
 
 
+def test_the_fixture_of_format_3_holds_what_that_format_added():
+    meters = {name: stored.restore() for name, stored in exported(3).items()}
+    assert meters["started again"].counts["started_again"] == 1
+    assert meters["light"].place.offsets == {0: 40 * 96}
+    assert meters["portfolio"].forecast_document()["share"] == 0.9
+    assert meters["effects"].forecast_document()["forecast"][5:8].tolist() == [0, 0, 0]
+    assert json.loads(meters["outside"].errors_json())["errors"]["vendor"]["1h"]["mae"] < 5
+
+
 def test_a_meter_that_was_given_whole_numbers_is_restored():
     meter = Meter("m", Meter.restore(exported(1)["stuck"].snapshot).settings)
     for hour in range(60):

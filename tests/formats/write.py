@@ -11,14 +11,15 @@ import random
 from pathlib import Path
 
 from stream_stlf import Forecaster
-from stream_stlf.core.messages import Reading, SiteWeather, WeatherForecast, format_stamp
+from stream_stlf.core.messages import Effect, OutsideForecast, Reading, SiteWeather, WeatherForecast, format_stamp
+from stream_stlf.core.place import Place
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.offline import feed
 from stream_stlf.engine.storage.migrations import FORMAT
 from stream_stlf.engine.weather.site import NO_SITE
 from stream_stlf.models.registry import MODELS
 from stream_stlf.service.store.maintenance import write_export
-from stream_stlf.service.store.stored import SiteChange, StoredMeter, journal_entry
+from stream_stlf.service.store.stored import Offsets, SiteChange, StoredMeter, journal_entry
 from stream_stlf.settings.meter import MeterSettings
 
 START, HOUR, DAY = 1_727_049_600, 3600, 86_400
@@ -53,6 +54,14 @@ def with_forecasts(messages):
             yield WeatherForecast("", *coming_days(each.stamp))
 
 
+def with_vendor(messages):
+    for each in messages:
+        yield each
+        if each.stamp % DAY == 22 * HOUR:
+            stamps = tuple(range(each.stamp + HOUR, each.stamp + 2 * DAY, HOUR))
+            yield OutsideForecast("", "vendor", each.stamp, stamps, tuple(round(usual(at), 1) for at in stamps))
+
+
 def all_weather(stamp):
     others = {"humidity": 60 + air(stamp), "wind_speed": air(stamp + DAY), "wind_direction": stamp // HOUR % 360}
     return others | {"temperature": air(stamp), "irradiance": 10 * air(stamp + HOUR), "plan": stamp // DAY % 3}
@@ -71,7 +80,18 @@ def variety():
     presets = {"models": "burg,arima,pnarima", "burg": {"preset": "paper"}}
     presets |= {name: {"preset": "thesis"} for name in ("arima", "pnarima")}
     totals = [Reading("", each.stamp, sum(one.load for one in week[:row]), {}) for row, each in enumerate(week)]
+    transfer, outage = Effect("", "transfer", START + 9 * DAY, kind="add", value=70.0), START + 12 * DAY + 5 * HOUR
+    moved = readings(12, load=lambda stamp: usual(stamp) + 70 * (stamp >= transfer.start))
+    effects = [transfer, *moved[:-1], Effect("", "outage", outage, outage + 3 * HOUR, "set"), moved[-1]]
+    light = {"models": "shared", "point": "mean", "unit": "kW", "silent_after": "27h", "limit": 600}
+    rivalled = {"models": "naive,shared", "blend": ("vendor",), "schedule": "10:00", "gate": "arrival"}
+    replaced = readings(30, load=lambda stamp: usual(stamp) if stamp < START + 20 * DAY else 9 * usual(3 * stamp))
     return {
+        "light": (light, readings(40, HOUR // 4)),
+        "effects": ({"models": "naive,shared", "schedule": "10:00"}, effects),
+        "outside": (rivalled, list(with_vendor(readings(12)))),
+        "portfolio": (naive, [Reading("", each.stamp, each.load, {}, share=0.9) for each in week]),
+        "started again": ({"models": "naive,shared"}, replaced),
         "every model": (everything, list(with_forecasts(readings(70, weather=all_weather)))),
         "presets": (presets, readings(45)),
         "half-hourly": ({"models": "regression"}, readings(30, HOUR // 2)),
@@ -91,7 +111,10 @@ def stored(name, settings, messages):
     meter = Meter(name, MeterSettings.parse(settings))
     for message in messages[:-JOURNAL]:
         feed(meter, message)
-    return StoredMeter(name, meter.snapshot(), tuple(journal_entry([each]) for each in messages[-JOURNAL:]))
+    first, sent = len(messages) - JOURNAL, 1000 * START
+    meter.place = Place("topic", {0: first}, sent, heard=sent)
+    entries = ([Offsets(at, 0, at, at + 1, sent, sent), messages[at]] for at in range(first, len(messages)))
+    return StoredMeter(name, meter.snapshot(), tuple(map(journal_entry, entries)))
 
 
 def at_a_site():

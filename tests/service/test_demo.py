@@ -4,6 +4,7 @@ import re
 import signal
 import subprocess
 import sys
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -104,3 +105,21 @@ def test_the_page_can_be_served_before_any_large_library_is_loaded():
     large = "{'numba', 'torch', 'scipy', 'kafka', 'redis', 'pyarrow'}"
     script = f"import sys, stream_stlf.cli.main, stream_stlf.service.web.page; print(*{large} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == []
+
+
+@pytest.mark.slow
+def test_the_demo_outlasts_a_pause_of_its_redis(tmp_path):
+    flags = ["--meters", "1", "--days", "60", "--interval", "60m", "--models", "naive", "--speed", "7200"]
+    with demo(tmp_path, *flags) as (process, log):
+        until(lambda: "The meters are warm" in log.read_text())
+        connection = Connection(RedisSettings(redis=re.search(r"redis://\S+", log.read_text())[0]))
+        server = connection.client.info()["process_id"]
+        os.kill(server, signal.SIGSTOP)
+        try:
+            time.sleep(22)
+        finally:
+            os.kill(server, signal.SIGCONT)
+        before = Reader(connection).forecast("feeder-001")
+        until(lambda: Reader(connection).forecast("feeder-001") != before)
+        process.send_signal(signal.SIGINT)
+        assert (process.wait(PATIENCE), "Traceback" in log.read_text()) == (0, False)

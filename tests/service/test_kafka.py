@@ -56,6 +56,8 @@ def test_messages_that_retention_deletes_unread_are_counted_and_work_goes_on(kaf
     assert worker.metric("stlf_offset_resets_total", cause="expired") == 1
     assert worker.metric("stlf_expired_messages_total") == 30
     assert "30 messages expired unread" in worker.log
+    asked = stlf("forecast", "--from-topic", *rig.kafka_flags, "--models", "naive")
+    assert (asked.returncode, "no longer reaches back" in asked.stderr) == (0, True)
 
 
 def test_an_offset_past_the_end_does_not_stall_in_silence(kafka_rig):

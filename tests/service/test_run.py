@@ -141,8 +141,11 @@ def test_metrics_pass_promtool_and_agree_with_the_errors_in_redis(rig):
     assert worker.metric("stlf_meter_forecast", meter="feeder-001", lead="24h") == pytest.approx(issued, rel=2e-3)
     assert (worker.get("/healthz")[0], worker.get("/readyz")[0]) == (200, 200)
 
+    # Silence goes by arrival, so meters whose stamps are a day behind another's are not silent.
     rig.send([record for record in grid_records(meters=1, days=17) if record.time > feed[-1].time])
-    until(lambda: worker.metric("stlf_silent_meters") == 4 and worker.metric("stlf_lag_messages") == 0)
+    rig.drain()
+    until(lambda: worker.metric("stlf_lag_messages") == 0)
+    assert [sample.value for sample in worker.samples("stlf_silent_meters")] == [0]
     if not shutil.which("promtool"):
         pytest.skip("needs promtool")
     text = worker.get("/metrics")[1]

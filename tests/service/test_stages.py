@@ -110,7 +110,9 @@ def test_advance_learns_long_history_in_slices(monkeypatch):
     bench.batch(feed[-100:] + feed[:-101])
     bench.send(feed[-101:-100])
     clock = iter(range(10**6))
-    monkeypatch.setattr(advancing, "time", SimpleNamespace(monotonic=lambda: 0.06 * next(clock)))
+    monkeypatch.setattr(
+        advancing, "time", SimpleNamespace(monotonic=lambda: 0.06 * next(clock), time=lambda: SENT / 1000)
+    )
     advance, meter, slices = bench.advance(bench.admit()[0]), bench.roster.meters["m"].meter, 1
     while not advance.work():
         slices += 1

@@ -45,7 +45,7 @@ def simulate(name, *flags):
 
 def test_the_readme_names_every_scenario_and_each_says_that_it_is_synthetic():
     paths = list(FOLDER.glob("*.toml"))
-    assert len(paths) == 5
+    assert len(paths) == 6
     for path in paths:
         assert f"({path.name})" in (FOLDER / "README.md").read_text()
         assert path.read_text().startswith("# Synthetic.")

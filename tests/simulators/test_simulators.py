@@ -1,6 +1,7 @@
 import io
 import math
 import threading
+import time
 from collections import Counter
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
@@ -171,3 +172,12 @@ def test_a_site_sends_the_weather_that_moves_its_meters_who_send_none():
     days = [np.reshape(each[: 56 * 24], (56, 24)).mean(axis=1) for each in (list(observed.values()), first.load)]
     weekly_changes = [each[7:] - each[:-7] for each in days]
     assert np.corrcoef(*weekly_changes)[0, 1] < -0.8
+
+
+def test_a_live_feed_sends_its_past_at_once_and_the_rest_when_its_time_comes(monkeypatch):
+    now, waits = 1_767_225_600 + 1800, []
+    monkeypatch.setattr(time, "time", lambda: now + sum(waits))
+    monkeypatch.setattr(time, "sleep", waits.append)
+    feed = list(replay.in_real_time(records(synthetic_grid(GridSettings(meters=1, days=3, start="2d", interval="1h")))))
+    assert feed[0].time // 86_400 == now // 86_400 - 2
+    assert [wait for wait in waits if wait] == [1800] + [3600] * (sum(each.time > now for each in feed) - 1)

@@ -183,7 +183,10 @@ class Cleaner(Stateful):
             detector.accept_run()
 
     def _settle(self, case: Case) -> None:
-        """Flag a suspect reading unless habit excuses it. A sound one ends the run, and meets the bridge."""
+        """Decide whether a suspect reading stays flagged. It does not, if this meter often does the same.
+
+        An accepted reading ends the run of flagged ones, whose stand-ins are then bent to join up with it.
+        """
         run = self._run
         if case.flag and (run.held or not self._norms.excuses(case.value, case.flag, run)):
             run.extend(case.miss)

@@ -157,7 +157,10 @@ class Ensemble(Stateful):
         self.blend.forget(share_too=True)
 
     def inherit(self, old: "Ensemble") -> Labels:
-        """Take over all that other settings leave valid. Returns the labels by which members kept their past."""
+        """After a change of settings, copy what `old` has learned and is still valid.
+
+        Returns a label for each old member and for each new one. Equal labels mark a member that was kept.
+        """
         members = self.members.inherit(old.members, self._series.window)
         levels = (old.quantiles.levels.tolist(), self.quantiles.levels.tolist())
         self.blend.inherit(old.blend, members)

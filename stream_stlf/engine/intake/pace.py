@@ -23,7 +23,8 @@ _SPARSE_SPACINGS = 3
 _STEADY = 5 * MINUTE
 """Faster readings are samples, whose pace says nothing of what they mean."""
 _UNEVEN, _ON_CHANGE = 3, 5.0
-"""A sensor reports on change if a fast spacing is so many times the last or a fraction of it, so often in a day."""
+"""Two spacings in a row are uneven if one is over `_UNEVEN` times the other. A sensor that has more than `_ON_CHANGE`
+such pairs in a day reports when its load changes, and not by the clock."""
 
 
 class Pace(Stateful):

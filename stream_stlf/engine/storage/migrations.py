@@ -170,7 +170,7 @@ def _from_2(state: State) -> State:
         ensemble["blend"] |= _fresh("own mixing")
         for driver in pipeline["outlook"]["drivers"].values():
             driver["site_seen"] = (driver.pop("site_sensor") or {}).get("judged")
-    return state | {"place": None, "shares": {}}
+    return state | {"place": None, "shares": {}, "events": None}
 
 
 def _roots(packed: Any, size: int) -> Any:

@@ -16,7 +16,8 @@ from stream_stlf.settings.values import DAY, HOUR
 
 _J2000 = 946_728_000
 """The stamp of noon on 1 January 2000."""
-_END, _KEPT = operator.itemgetter(1), 0.99
+_END, _KEPT, _DAYS_AHEAD = operator.itemgetter(1), 0.99, 9
+_Span = tuple[int, int, str]
 
 
 def clear_sky(stamps: Integers, latitude: float, longitude: float) -> Doubles:
@@ -36,7 +37,7 @@ def clear_sky(stamps: Integers, latitude: float, longitude: float) -> Doubles:
 
 
 @functools.lru_cache(maxsize=64)
-def _by_end(spans: tuple[tuple[int, int, str], ...]) -> Sequence[tuple[int, int, str]]:
+def _by_end(spans: tuple[_Span, ...]) -> Sequence[_Span]:
     return sorted(spans, key=_END)
 
 
@@ -49,12 +50,8 @@ class Almanac(Stateful):
     _varying = stored(outages="_outages")
 
     def __init__(self, window: Window, settings: MeterSettings, calendar: LocalCalendar) -> None:
-        self._window, self._location, self._spans, self._calendar = (
-            window,
-            settings.location,
-            _by_end(settings.spans),
-            calendar,
-        )
+        self._window, self._location, self._calendar = window, settings.location, calendar
+        self._spans, self._near = _by_end(settings.spans), (-1, list[_Span]())
         self._outages: dict[str, list[float]] = {}
         self._interval = DAY // window.per_day
         events = sorted({EVENT + name for _, _, name in self._spans if name != IGNORE})
@@ -64,12 +61,12 @@ class Almanac(Stateful):
         """The name of an event that the stamp lies in. `ignore` comes first."""
         if not self._spans:
             return None
-        names = [name for start, _, name in self._not_over_by(stamp) if start <= stamp]
+        names = [name for start, end, name in self._around(stamp) if start <= stamp < end]
         return IGNORE if IGNORE in names else next(iter(names), None)
 
     def follows_event(self, stamp: int) -> bool:
         """Whether one that was learned from has ended within a day. The models may still expect it to go on."""
-        return any(end <= stamp and name != IGNORE for _, end, name in self._not_over_by(stamp - DAY))
+        return any(stamp - DAY < end <= stamp and name != IGNORE for _, end, name in self._around(stamp))
 
     def learn_outage(self, name: str, expected: float, is_off: bool) -> None:
         """In an event, the meter read nothing, or something, where so much was `expected`."""
@@ -83,14 +80,20 @@ class Almanac(Stateful):
     def outages(self, stamps: Integers) -> Mask | None:
         """Which of these rising stamps lie in events in which the meter has mostly been off. None if none does."""
         names = [name for name, (off, total) in self._outages.items() if 2 * off > total]
-        spans = [each for each in self._not_over_by(stamps.item(0)) if each[2] in names] if names else ()
+        spans = [each for each in self._around(stamps.item(0)) if each[2] in names and each[1] > stamps.item(0)]
         return np.any([(start <= stamps) & (stamps < end) for start, end, _ in spans], axis=0) if spans else None
 
     def restore(self, state: State) -> None:
         self._outages = {str(name): [float(off), float(total)] for name, (off, total) in state["outages"].items()}
 
-    def _not_over_by(self, stamp: int) -> Sequence[tuple[int, int, str]]:
-        return self._spans[bisect.bisect_right(self._spans, stamp, key=_END) :]
+    def _around(self, stamp: int) -> Sequence[_Span]:
+        """The events from a day before the stamp to a week after it, and some more. A long list is searched daily."""
+        if self._spans and self._near[0] != (day := stamp // DAY):
+            self._near = day, self._between((day - 1) * DAY, (day + _DAYS_AHEAD) * DAY)
+        return self._near[1]
+
+    def _between(self, first: int, last: int) -> list[_Span]:
+        return [span for span in self._spans[bisect.bisect_right(self._spans, first, key=_END) :] if span[0] < last]
 
     def lay_out(self) -> None:
         """Give the window the variables of the present settings, for all its time."""
@@ -120,7 +123,7 @@ class Almanac(Stateful):
                 row[:] = np.rint(clear_sky(middles, *self._location) / window.resolution(name))
                 continue
             row[:] = 0
-            for *edges, event in self._not_over_by(local.item(0) - DAY):
-                if EVENT + event == name and edges[0] < local[-1] + DAY:
+            for *edges, event in self._between(local.item(0) - DAY, local.item(-1) + DAY):
+                if EVENT + event == name:
                     start, end = np.searchsorted(local, [edge + self._calendar.offset(edge) for edge in edges])
                     row[start:end] = round(1 / window.resolution(name))

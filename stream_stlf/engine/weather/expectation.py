@@ -157,8 +157,9 @@ def _is_wild(coming: Doubles, forecast: Doubles, fallback: Doubles, miss: float,
 
 @inlined
 def _calibrate(forecast: Doubles, fallback: Doubles, miss: float, moment: Moment, track: Track) -> int:
-    """Turn the forecast into the outlook. What it misses now, it is taken to miss for some hours more.
+    """Correct a weather forecast in place: fallback + trust · (forecast − bias + miss − fallback).
 
+    `miss` is its error at the present observation, which fades over `_PASSING_HOURS`.
     Returns the last lead at which the outlook is nearer to the forecast than to the fallback.
     """
     record, unit, per_hour = track.record, track.unit, (len(track.climate) - 2) // 24

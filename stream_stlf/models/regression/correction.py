@@ -61,7 +61,10 @@ class Origin(NamedTuple):
 
 
 class Fits(NamedTuple):
-    """A regression for each group of each anchor. Then the foreseen ones."""
+    """The state of all the small regressions: one for each anchor lead and group of origin times.
+
+    Those for leads without a weather forecast come first, and those for leads with one after them.
+    """
 
     roots: Roots  # of the moments of the terms and, last, the error
     today: Singles  # √w·(terms, error), until the group's last origin has been settled [origin of a group, column]

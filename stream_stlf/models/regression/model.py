@@ -50,6 +50,15 @@ class Regression(Model):
     ridge regression, of the same kind, of the errors y[t+h] − b[t+h] of the baseline as it was issued.
 
     A small network, in `switching`, then adds what is not linear in the first hours.
+
+    >>> from stream_stlf import Forecaster
+    >>> forecaster = Forecaster(models="regression")
+    >>> for day in range(1, 15):
+    ...     for hour in range(24):
+    ...         _ = forecaster.learn("m", f"2026-01-{day:02}T{hour:02}:00Z", 200.0 if 8 <= hour < 20 else 100.0)
+    >>> week = forecaster.forecast("m")
+    >>> week.weights["24h"], week.values[6:10].round(-1).tolist()
+    ({'regression': 1}, [100.0, 100.0, 200.0, 200.0])
     """
 
     history_days = PAST_DAYS + 2

@@ -148,7 +148,10 @@ def _add_rows(root: Singles, rows: Singles) -> None:
 
 @inlined
 def _write(root: Singles, roots: Roots, group: int) -> None:
-    """The inverse of `_read`. Where it rounds up moves each time, or a slow change of a small entry would be lost."""
+    """Store a factor as 16-bit multiples of a unit, for `_read`.
+
+    The rounding is dithered. Always rounding to the nearest would lose every change of under half a unit.
+    """
     sizes = scratch(len(root), np.float32)
     for j in range(len(root)):
         roots.diagonals[group, j] = sizes[j] = max(root[j, j], _SMALLEST)

@@ -40,6 +40,15 @@ class Shared(Model):
 
     The network sees how each has lately done, the lead and the meter's age. It was trained on other meters, so it is
     good from a meter's second day, and nothing is trained here. It also gives the quantiles: see `gaps`.
+
+    >>> from stream_stlf import Forecaster
+    >>> forecaster = Forecaster(models="shared")
+    >>> for day in range(1, 8):
+    ...     for hour in range(24):
+    ...         _ = forecaster.learn("m", f"2026-01-{day:02}T{hour:02}:00Z", 200.0 if 8 <= hour < 20 else 100.0)
+    >>> week = forecaster.forecast("m")
+    >>> week.weights["24h"], week.values[6:10].round(-1).tolist()
+    ({'shared': 1}, [100.0, 100.0, 200.0, 200.0])
     """
 
     history_days = recall.DAYS

@@ -13,6 +13,7 @@ from stream_stlf.engine.storage.migrations import weather_from_1
 from stream_stlf.exceptions import DamageError, SnapshotError
 from stream_stlf.service.store.sealed import format_of, seal, unseal
 from stream_stlf.service.store.sites import SiteVersions, parts_of
+from stream_stlf.settings.meter import FleetSettings
 
 
 class _Reading(msgspec.Struct, array_like=True, tag=0, gc=False):
@@ -66,16 +67,16 @@ class StoredMeter(msgspec.Struct, frozen=True, array_like=True):
     mark: str | None = None
     """That of its last write, if it is known. A state whose place has another mark is not up to date."""
 
-    def restore(self) -> Meter:
+    def restore(self, fleet: FleetSettings | None = None) -> Meter:
         """The meter as it was after its last saved message, under its stored settings. Raises `SnapshotError`."""
-        meter = self.from_snapshot()
+        meter = self.from_snapshot(fleet)
         if damage := self.replay_journal(meter, SiteVersions(self.sites)):
             raise DamageError(damage)
         return meter
 
-    def from_snapshot(self) -> Meter:
+    def from_snapshot(self, fleet: FleetSettings | None = None) -> Meter:
         """Raises `SnapshotError`."""
-        meter = Meter.restore(self.snapshot)
+        meter = Meter.restore(self.snapshot, present=fleet.of if fleet else None)
         if meter.id != self.meter:
             raise DamageError(f"the snapshot belongs to the meter {meter.id!r}")
         return meter

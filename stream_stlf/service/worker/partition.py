@@ -171,7 +171,7 @@ class Partition:
         name, settings = live.meter.id, live.meter.settings
         try:
             stored = self.store.read(name)
-            meter = stored.restore() if stored else Meter(name, settings)
+            meter = stored.restore(self.roster.fleet) if stored else Meter(name, settings)
         except Exception as error:
             raise ReloadNeeded from error
         if stored and stored.mark != str(meter.place and meter.place.mark):

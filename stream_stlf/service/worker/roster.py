@@ -149,7 +149,7 @@ class Roster:
     def _recovered(self, stored: StoredMeter, versions: SiteVersions, earliest: int = 0) -> tuple[Meter, str | None]:
         """All that can be had of the meter, and the damage that keeps it from being more."""
         try:
-            meter, damage = stored.from_snapshot(), None
+            meter, damage = stored.from_snapshot(self.fleet), None
         except DamageError as error:
             meter, damage = Meter(stored.meter, self.fleet.of(stored.meter)), str(error)
             meter.place = Place(self.topic_id)
