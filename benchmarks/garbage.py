@@ -27,11 +27,13 @@ def stretches(files, count):
         np.random.default_rng(0),
     )
     for seed in range(count):
-        while True:
+        for _ in range(1000):
             whole = (fleet := fleets[seed % len(fleets)])[rng.integers(len(fleet))]
             life = whole.part(int(rng.integers(max(len(whole.load) - 24 * DAYS, 1))), 24 * DAYS)
             if (known := np.isfinite(life.load)).sum() > 23.5 * DAYS and np.nanstd(life.load) > 0:
                 break
+        else:
+            raise SystemExit(f"{files[seed % len(files)]} has no meter with {DAYS} days of readings")
         yield seed, life.first, np.interp(np.arange(24 * DAYS), np.flatnonzero(known), life.load[known])
 
 

@@ -21,7 +21,7 @@ def day_ahead(frame, **settings):
 def sums(meters, options, place):
     for point in ("median", "mean"):
         totals = np.zeros(2)
-        for frame in meters:
+        for frame in (each for each in meters if each.timestamp.max() > pd.Timestamp(options.since, tz="UTC")):
             scored = day_ahead(frame[frame.timestamp < options.until], point=point, score_from=options.since, **place)
             both = np.array([scored.forecasts[:, 0, -1], scored.actual])
             totals += both[:, np.isfinite(both).all(axis=0)].sum(axis=1)
@@ -59,12 +59,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("check", choices=checks)
     parser.add_argument("file", help="a tidy file")
+    parser.add_argument("--weather", default="past")
+    parser.add_argument("--meters", default=".*", help="a regular expression")
     for flag in ("--timezone", "--holidays", "--since", "--until"):
         parser.add_argument(flag)
     options = parser.parse_args()
     table = pd.read_csv(options.file, parse_dates=["timestamp"])
-    place = {"timezone": options.timezone, "holidays": options.holidays}
-    checks[options.check]([frame for _, frame in table.groupby("meter")], options, place)
+    place = {"timezone": options.timezone, "holidays": options.holidays, "weather": options.weather}
+    chosen = table[table.meter.str.fullmatch(options.meters)].groupby("meter")
+    checks[options.check]([frame.dropna(axis=1, how="all") for _, frame in chosen], options, place)
 
 
 if __name__ == "__main__":

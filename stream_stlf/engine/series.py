@@ -62,7 +62,9 @@ class Series(Stateful):
     hour, are kept aside.
     """
 
-    _fixed = stored(window="window", origin="step", low="low", high="high", exported="_exported", bounds="_bounds")
+    _fixed = stored(
+        window="window", origin="step", low="low", high="high", exported="_exported", bounds="_bounds", usual="_usual"
+    )
     _varying = stored(levels="levels", aside_steps="_aside_steps", aside_values="_aside_values")
 
     def __init__(self, clock: Clock, first_step: int, days: int, floor: float | None = None) -> None:
@@ -72,6 +74,7 @@ class Series(Stateful):
         """The range of the window's values."""
         self._floor, self._exported = floor, 0.0
         """The operator's floor, and the size of the sum of the window's negative loads."""
+        self._usual = np.array([-math.inf, math.inf])
         self._bounds = np.array([-math.inf, math.inf])
         """The values, if any, that the load keeps touching and does not pass."""
         self.levels = [Level(first_step)]
@@ -113,6 +116,11 @@ class Series(Stateful):
     def ceiling(self) -> float:
         """The highest load to forecast, where output is capped; or else infinity."""
         return self.level.load(self._bounds.item(1))
+
+    @property
+    def usual(self) -> tuple[float, float]:
+        """The loads between which four fifths of the last four weeks' lie."""
+        return self.level.load(self._usual.item(0)), self.level.load(self._usual.item(1))
 
     @property
     def width(self) -> float:
@@ -158,6 +166,7 @@ class Series(Stateful):
         self.low, self.high = float(read.min()), float(read.max())
         recent = read[-_PILED_DAYS * self.window.per_day :]
         self._bounds[:] = -_cap(-recent, self.window.per_day), _cap(recent, self.window.per_day)
+        self._usual[:] = np.sort(recent)[[len(recent) // 10, -1 - len(recent) // 10]]
         self._exported = -float(np.minimum(self.level.gain * values + self.level.offset, 0.0).sum(dtype=np.float64))
         oldest = self.step - len(self.window.load) - self.window.per_day
         if len(self._aside_steps) and self._aside_steps[0] < oldest:

@@ -6,11 +6,15 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.signal
 
+import stream_stlf
 from stream_stlf.core.history import History
 from stream_stlf.core.messages import WeatherForecast
 from stream_stlf.engine.checks import check_settings
+from stream_stlf.engine.forecasting import shape
 from stream_stlf.engine.meter import Meter
 from stream_stlf.exceptions import SettingsError
 from stream_stlf.models.shared import kalman
@@ -128,6 +132,25 @@ def test_wind_acts_through_a_power_curve():
         meter.receive(WeatherForecast("m", stamps, {"wind_speed": (float(speed),) * 48}))
         loads[speed] = np.mean(published(meter)["forecast"][12:36])
     assert loads[5] - loads[11] > 150 > 40 > abs(loads[17] - loads[23])
+
+
+def test_the_bend_takes_false_crossings_from_a_load_that_cannot_pass_its_demand(monkeypatch):
+    rng, hours = np.random.default_rng(0), np.arange(90 * 24)
+    gusts = scipy.signal.lfilter([0.3], [1, -0.95], rng.normal(size=len(hours)))
+    load = 100 + 10 * np.sin(hours * np.pi / 12) + rng.normal(0, 2, len(hours)) - 80 * np.clip(gusts + 0.3, 0, 1.5)
+    frame = pd.DataFrame({"timestamp": pd.to_datetime(START + 3600 * hours, unit="s", utc=True), "load": load})
+    limit = np.quantile(load, 0.97)
+
+    def excess():
+        (scored,) = stream_stlf.backtest(frame, models="shared", leads="24h", limit=limit).meters
+        said, high = scored.probabilities["p_over"][-60 * 24 :, 0], scored.bands[-60 * 24 :, 0, -1]
+        assert np.mean((said > 0.1) == (high > limit)) > 0.98, "the band and the probability are one distribution"
+        return said.sum() - (scored.actual[-60 * 24 :] > limit).sum()
+
+    bent = excess()
+    monkeypatch.setattr(shape, "_FIRST_BENDS", (1.0, 1.0))
+    monkeypatch.setattr(shape, "_learn_bends", lambda *_: None)
+    assert abs(bent) < 0.7 * excess()
 
 
 def test_means_add_up_where_medians_run_low():

@@ -11,7 +11,6 @@ from stream_stlf.core.messages import MAX_LOAD, format_stamp
 from stream_stlf.core.state import Stateful, stored
 from stream_stlf.engine.decisions.effects import Applied
 from stream_stlf.engine.forecasting.ensemble import Ensemble
-from stream_stlf.engine.forecasting.shape import logits_of
 from stream_stlf.engine.series import Series
 from stream_stlf.models.window import SILENT, Flag
 from stream_stlf.settings.meter import MeterSettings
@@ -117,33 +116,32 @@ class Limits(Stateful):
         spreads = self._ensemble.quantiles.spreads(len(self._ensemble.draft), self._series.window.index)
         return np.maximum(spreads, np.float32(1e-20))
 
-    def _ranked(self) -> Shorts:
-        """In place of each error, the logistic one of its rank. They are narrower by what the blur adds."""
-        narrower = np.sqrt(1 - (_BLUR * _LOGITS_IN_SPREAD) ** 2)
-        ranked = np.empty_like(self._errors)
-        np.put_along_axis(ranked, self._errors.argsort(kind="stable"), np.sort(_first_errors()) * narrower, axis=1)
-        return ranked
+    def _ranked(self, slots: Integers) -> Shorts:
+        """For each error at these times of day, the logistic one of its rank, narrowed by what the blur adds."""
+        distinct, places = np.unique(slots, return_inverse=True)
+        narrower, ranked = np.sqrt(1 - (_BLUR * _LOGITS_IN_SPREAD) ** 2), np.empty((len(distinct), _DAYS), np.int16)
+        np.put_along_axis(ranked, self._errors[distinct].argsort(kind="stable"), np.sort(_first_errors()) * narrower, 1)
+        return np.asarray(ranked[places])
 
     def _margins(self, rows: Integers, effects: Applied | None) -> dict[str, Singles]:
         """m [each of these `rows` of the forecast, scenario], for each side."""
         series, margins = self._series, {}
         slots = series.clock.indices_ahead(series.step)[rows] % series.clock.per_day
         gaps = self._ensemble.gaps()
-        errors, median = self._errors if gaps is None else self._ranked(), self._ensemble.median(gaps)[rows]
+        errors = self._errors[slots] if gaps is None else self._ranked(slots)
         for side, rating in self.ratings.items():
             sign = 1 if side == "p_over" else -1
             # The limit for the load without effects. Where the load is set, it is certainly over or under.
             net = np.full(len(rows), float(rating)) if effects is None else _net_limit(rating, sign, effects)[rows]
-            above = net - median
             if gaps is None:
-                spreads = above / self._spreads()[rows]
+                spreads = (net - self._ensemble.median(None)[rows]) / self._spreads()[rows]
             else:
-                spreads = logits_of(above, gaps[:, rows]) / _LOGITS_IN_SPREAD
+                spreads = self._ensemble.logits(net, gaps, rows) / _LOGITS_IN_SPREAD
             distance = np.clip(sign * spreads, -2 * _LARGEST, 2 * _LARGEST)
             # No load is beyond the floor or the ceiling.
             distance[net < series.floor if sign > 0 else net <= series.floor] = -sign * 2 * _LARGEST
             distance[net >= series.ceiling if sign > 0 else net > series.ceiling] = sign * 2 * _LARGEST
-            margins[side] = errors[slots] * np.float32(sign * _UNIT) - distance.astype(np.float32)[:, None]
+            margins[side] = errors * np.float32(sign * _UNIT) - distance.astype(np.float32)[:, None]
         return margins
 
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from stream_stlf.core.arrays import Singles
+from stream_stlf.core.arrays import Doubles, Integers, Singles
 from stream_stlf.core.state import Labels, Stateful, stored
 from stream_stlf.engine.decisions.effects import Applied
 from stream_stlf.engine.forecasting.blend import Blend
 from stream_stlf.engine.forecasting.issued import Issued
 from stream_stlf.engine.forecasting.members import Members
 from stream_stlf.engine.forecasting.quantiles import Quantiles
-from stream_stlf.engine.forecasting.shape import MEAN_WEIGHTS, Shape
+from stream_stlf.engine.forecasting.shape import MEAN_WEIGHTS, Shape, logits_of
 from stream_stlf.engine.outside.rivals import Rivals
 from stream_stlf.engine.series import Series
 from stream_stlf.models.shared.network import MEDIAN
@@ -66,7 +66,7 @@ class Ensemble(Stateful):
         if flag not in (*SILENT, Flag.IGNORED):
             self.quantiles.learn(due, load, index, longest, worst, not is_shaped)
             if is_shaped:
-                self._shape.learn(due, load, index)
+                self._shape.learn(due, load, index, self._series.usual)
             if self._aims_at_mean:
                 self.quantiles.learn_bias(due, load)
 
@@ -118,6 +118,11 @@ class Ensemble(Stateful):
     def median(self, gaps: Singles | None) -> Singles:
         return self.draft - self._above_median(gaps) if self._aims_at_mean else self.draft
 
+    def logits(self, loads: Doubles, gaps: Singles, rows: Integers) -> Doubles:
+        """At those `rows` of the forecast, the logit of the probability that the load stays under these."""
+        median = self.median(gaps)[rows]
+        return logits_of(self._shape.unbent(loads, median, rows, self._series.usual) - median, gaps[:, rows])
+
     def issue(self, members: Singles, effects: Applied | None) -> None:
         """Keep the present forecast, to be scored."""
         self.issued.issue(self._series.step, members, self.draft, self._bands(self._draft_gaps()), effects)
@@ -130,7 +135,7 @@ class Ensemble(Stateful):
         if gaps is None:
             bands = self.quantiles.bands(self.draft, self._series.window.index)
         else:
-            bands = self._shape.bands(self.median(gaps), gaps)
+            bands = self._shape.bands(self.median(gaps), gaps, self._series.usual)
         _hold(bands, self.draft, *self._series.plausible)
         return bands
 

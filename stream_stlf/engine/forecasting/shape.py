@@ -15,6 +15,9 @@ _DAILY_RATE, _SLOWING, _WIDEST = 0.05, 0.03, 1.5
 """How far the logarithm of a stretch can move in a day; how much a day of lead slows that; and its bound."""
 _HOURLY_RATE, _HOURLY_KEPT, _CHANCE = 0.12, 0.99, 0.2
 """The same rate for an hour's stretch; how much of it is left a day later; and how much of it is put down to chance."""
+_FIRST_BENDS, _BEND_RATE, _BENDS, _BENT_FROM_HOURS = (1.0, 0.5), 1.0, (0.3, 1.5), 8
+"""The lower and upper bend of a new meter; how far the logarithm of one can move in a day; its bounds; and the lead
+from which it counts in full."""
 
 
 def _between(logits: Doubles) -> tuple[Integers, Doubles]:
@@ -40,9 +43,13 @@ class Shape(Stateful):
     The network knows only its own errors, and the blend's are smaller. So each side of the median has a stretch at each
     anchor lead, which follows the gradient of the pinball loss of the quantiles that are published on that side.
     So has each hour of the day there, for a car that charges on some nights. That counts only beyond chance.
+
+    Most loads thin out faster than that towards their highest: a substation's cannot pass its demand without wind or
+    sun. So the part of a quantile that lies beyond the meter's `usual` loads, and beyond the median, is multiplied by a
+    bend. Each side's is learned like a stretch, from the day-ahead quantiles that lay out there.
     """
 
-    _fixed = stored(stretches="_stretches", by_hour="_by_hour")
+    _fixed = stored(stretches="_stretches", by_hour="_by_hour", bends="_bends")
 
     def __init__(self, per_day: int, levels: Doubles) -> None:
         self._per_day, self._levels, self._anchors = per_day, levels, anchor_leads(per_day)
@@ -50,10 +57,12 @@ class Shape(Stateful):
         self._stretches = np.zeros((len(self._anchors), 2))
         """Their logarithms [anchor, lower and upper side]."""
         self._by_hour = np.zeros((24, len(self._anchors), 2))
+        self._bends, self._day_ahead = np.array(_FIRST_BENDS), self._anchors.tolist().index(per_day)
 
-    def learn(self, due: Entries, load: float, index: int) -> None:
+    def learn(self, due: Entries, load: float, index: int, usual: tuple[float, float]) -> None:
         by_hour = self._by_hour[index * 24 // self._per_day % 24]
         _learn(due, load, self._levels, self._anchors, self._per_day, self._stretches, by_hour)
+        _learn_bends(due.bands[self._day_ahead], load, self._levels, *usual, self._per_day, self._bends)
 
     def stretched(self, gaps: Singles, gain: float, index: int) -> Singles:
         """The gaps [one of `LEVELS`, lead] over the horizon, calibrated and times `gain`. `index` is the origin's."""
@@ -61,11 +70,19 @@ class Shape(Stateful):
         _stretch(self._anchors, self._stretches, self._by_hour, index, self._per_day, gain, gaps, out)
         return out
 
-    def bands(self, median: Singles, gaps: Singles) -> Singles:
+    def bands(self, median: Singles, gaps: Singles, usual: tuple[float, float]) -> Singles:
         """A row for each published level."""
         out = np.empty((len(self._levels), len(median)), np.float32)
-        _bands(median, gaps, self._below, self._shares, out)
+        _bands(median, gaps, self._below, self._shares, *usual, self._bends, out)
         return out
+
+    def unbent(self, loads: Doubles, median: Singles, rows: Integers, usual: tuple[float, float]) -> Doubles:
+        """Where these loads, at those `rows` of the forecast, would lie without the bends."""
+        lower, upper = 1 + (self._bends[:, None] - 1) * np.minimum(
+            (rows + 1) * 24 / self._per_day / _BENT_FROM_HOURS, 1
+        )
+        within = np.clip(loads, np.minimum(usual[0], median), np.maximum(usual[1], median))
+        return np.asarray(within + (loads - within) / np.where(loads > within, upper, lower))
 
 
 def logits_of(distances: Doubles, gaps: Singles) -> Doubles:
@@ -90,6 +107,17 @@ def _learn(
             stretches[a, side] = min(max(moved, -_WIDEST), _WIDEST)
             change = _HOURLY_RATE * total / max(count, 1) - (1 - _HOURLY_KEPT) * by_hour[a, side]
             by_hour[a, side] = min(max(by_hour[a, side] + change * 24 / max(per_day, lead), -2 * _CHANCE), _WIDEST / 2)
+
+
+@entry
+def _learn_bends(
+    bands: Singles, load: float, levels: Doubles, low: float, high: float, per_day: int, bends: Doubles
+) -> None:
+    for side, k in enumerate((0, len(levels) - 1)):
+        outwards = 2 * side - 1
+        if outwards * (levels[k] - 0.5) > 0.0 and (bands[k] > high if side else bands[k] < low):
+            moved = bends[side] * np.exp(outwards * slope(np.float32(load), bands[k], levels[k]) * _BEND_RATE / per_day)
+            bends[side] = min(max(moved, _BENDS[0]), _BENDS[1])
 
 
 @entry
@@ -119,8 +147,16 @@ def _stretch(
 
 
 @entry
-def _bands(median: Singles, gaps: Singles, below: Integers, shares: Doubles, out: Singles) -> None:
+def _bands(
+    median: Singles, gaps: Singles, below: Integers, shares: Doubles, low: float, high: float, bends: Doubles,
+    out: Singles,
+) -> None:  # fmt: skip
+    single = np.float32
+    ramp, down, up = single(168 / len(median) / _BENT_FROM_HOURS), single(bends[0] - 1.0), single(bends[1] - 1.0)
     for k in range(len(out)):
-        band, lower, upper, share = out[k], gaps[below[k]], gaps[below[k] + 1], np.float32(shares[k])
+        band, lower, upper, share = out[k], gaps[below[k]], gaps[below[k] + 1], single(shares[k])
         for t in range(len(band)):
-            band[t] = median[t] + (lower[t] + share * (upper[t] - lower[t]))
+            load = median[t] + (lower[t] + share * (upper[t] - lower[t]))
+            under = min(load - min(single(low), median[t]), single(0.0))
+            over = max(load - max(single(high), median[t]), single(0.0))
+            band[t] = load + min(single(t + 1) * ramp, single(1.0)) * (down * under + up * over)

@@ -166,6 +166,7 @@ def _from_2(state: State) -> State:
     for pipeline in filter(None, (timeline["pipeline"], (timeline["checkpoint"] or {}).get("behind"))):
         ensemble, pipeline["disagreement"] = pipeline["ensemble"], None
         pipeline["series"]["bounds"] = pipeline["almanac"] = pipeline["rivals"] = ensemble["issued"]["effects"] = None
+        pipeline["series"]["usual"] = None
         ensemble["shape"], ensemble["quantiles"]["biases"] = None, None
         ensemble["blend"] |= _fresh("own mixing")
         for driver in pipeline["outlook"]["drivers"].values():
