@@ -11,8 +11,8 @@ from stream_stlf.numeric.kernels import entry
 from stream_stlf.numeric.scratch import scratch
 
 _LOGITS = np.log(LEVELS / (1 - LEVELS))
-_DAILY_RATE, _SLOWING, _WIDEST = 0.05, 0.03, 1.5
-"""How far the logarithm of a stretch can move in a day; how much a day of lead slows that; and its bound."""
+_DAILY_RATE, _WIDEST = 0.06, 1.5
+"""How far the logarithm of a stretch can move in a day, and its bound."""
 _HOURLY_RATE, _HOURLY_KEPT, _CHANCE = 0.12, 0.99, 0.2
 """The same rate for an hour's stretch; how much of it is left a day later; and how much of it is put down to chance."""
 _FIRST_BENDS, _BEND_RATE, _BENDS, _BENT_FROM_HOURS = (1.0, 0.5), 1.0, (0.3, 1.5), 8
@@ -103,7 +103,7 @@ def _learn(
             for k in range(0 if np.isnan(due.blend[a]) else len(levels)):
                 if outwards * (levels[k] - 0.5) > 0.0:
                     total, count = total + outwards * slope(np.float32(load), due.bands[a, k], levels[k]), count + 1
-            moved = stretches[a, side] + total / max(count, 1) * _DAILY_RATE / (per_day + _SLOWING * lead)
+            moved = stretches[a, side] + total / max(count, 1) * _DAILY_RATE / per_day
             stretches[a, side] = min(max(moved, -_WIDEST), _WIDEST)
             change = _HOURLY_RATE * total / max(count, 1) - (1 - _HOURLY_KEPT) * by_hour[a, side]
             by_hour[a, side] = min(max(by_hour[a, side] + change * 24 / max(per_day, lead), -2 * _CHANCE), _WIDEST / 2)
