@@ -11,10 +11,9 @@ import csv
 from pathlib import Path
 
 import numpy as np
-import orjson
 
 from stream_stlf.engine.offline import run_history
-from stream_stlf.engine.publishing import forecast_json
+from stream_stlf.engine.publishing import forecast_document
 from stream_stlf.files import read_histories
 from stream_stlf.settings.meter import MeterSettings
 
@@ -34,10 +33,10 @@ def outcomes(history, settings):
         clock, step = pipeline.clock, pipeline.series.step
         if (target := clock.stamp(step) + DAY) <= since:
             return
-        probability = pipeline.limits.at(np.array([clock.per_day]))["p_over"].item()
+        probability = pipeline.limits.at(np.array([clock.per_day]), None)["p_over"].item()
         intervals.append((probability, pipeline.ensemble.forecast[clock.per_day - 1], loads.get(target, np.nan)))
         if clock.index(step + 1) % clock.per_day == clock.per_day // 2:
-            today, tomorrow = orjson.loads(forecast_json("", pipeline))["peaks"][:2]
+            today, tomorrow = forecast_document("", pipeline)["peaks"][:2]
             steps = step + 1 + today["intervals"] + np.arange(tomorrow["intervals"])
             peak = np.max([loads.get(clock.stamp(each), np.nan) for each in steps.tolist()])
             days.append((tomorrow["p_over"], tomorrow["load"], peak))

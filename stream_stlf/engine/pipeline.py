@@ -401,12 +401,10 @@ class Pipeline(Stateful):
         miss = max(miss if miss < math.inf else 0.0, self.ensemble.expected_miss())
         if series.window.age < self.clock.horizon and not self._members.is_shaped:
             miss /= _WORSE_WHEN_NEW
-        self.reviewed = day, miss
+        self.reviewed, is_new_level = (day, miss), series.level.since > max(step - 3 * per_day, self.grid.first_step)
         if cleaner.has_refused_a_day:
             self.disagreement.add(day, math.inf, is_rest=False)
-        elif day.is_flat(_STUCK_FLAT if cleaner.is_stuck else _FLAT) or series.level.since > max(
-            step - 3 * per_day, self.grid.first_step
-        ):
+        elif day.is_flat(_STUCK_FLAT if cleaner.is_stuck and day.can_be_rest(miss) else _FLAT) or is_new_level:
             self.disagreement.dismiss()  # A flat day has no miss of its own, and a new level has been believed.
         else:
             began = self.disagreement.since if self.disagreement.evidence else day.steps.start

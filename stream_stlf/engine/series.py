@@ -119,7 +119,7 @@ class Series(Stateful):
 
     @property
     def usual(self) -> tuple[float, float]:
-        """The loads between which four fifths of the last four weeks' lie."""
+        """The loads between which four fifths of the last four weeks' lie; but none beyond the last week's."""
         return self.level.load(self._usual.item(0)), self.level.load(self._usual.item(1))
 
     @property
@@ -166,7 +166,8 @@ class Series(Stateful):
         self.low, self.high = float(read.min()), float(read.max())
         recent = read[-_PILED_DAYS * self.window.per_day :]
         self._bounds[:] = -_cap(-recent, self.window.per_day), _cap(recent, self.window.per_day)
-        self._usual[:] = np.sort(recent)[[len(recent) // 10, -1 - len(recent) // 10]]
+        week, tenth = read[-7 * self.window.per_day :], len(recent) // 10
+        self._usual[:] = np.sort(recent)[[tenth, -1 - tenth]].clip(week.min(), week.max())
         self._exported = -float(np.minimum(self.level.gain * values + self.level.offset, 0.0).sum(dtype=np.float64))
         oldest = self.step - len(self.window.load) - self.window.per_day
         if len(self._aside_steps) and self._aside_steps[0] < oldest:

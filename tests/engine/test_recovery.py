@@ -37,6 +37,13 @@ def test_a_week_after_any_garbage_the_meter_is_as_good_as_a_twin(seed):
     assert width <= MOST_WIDTH
 
 
+def test_sound_loads_that_vary_little_are_not_taken_for_a_dead_meter_after_garbage_a_million_times_their_size():
+    load, spell = SOURCE.load + 3 * SOURCE.load.mean(), Spell("another unit", -1e9, 7, 475)
+    error, width = aftermath(SOURCE.stamps, load, spell, MeterSettings(models=QUICK), np.random.default_rng(0))
+    assert error <= MOST_ERROR
+    assert width <= MOST_WIDTH
+
+
 def test_it_doubts_then_believes_its_feed_and_goes_back_when_the_feed_does():
     feed, meter, seen = sent(42, 30 * 24, np.random.default_rng(0).normal(0, 1e7, 6 * 24)), None, []
     for start in range(0, len(feed), 12):

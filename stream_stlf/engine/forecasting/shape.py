@@ -15,7 +15,7 @@ _DAILY_RATE, _WIDEST = 0.06, 1.5
 """How far the logarithm of a stretch can move in a day, and its bound."""
 _HOURLY_RATE, _HOURLY_KEPT, _CHANCE = 0.12, 0.99, 0.2
 """The same rate for an hour's stretch; how much of it is left a day later; and how much of it is put down to chance."""
-_FIRST_BENDS, _BEND_RATE, _BENDS, _BENT_FROM_HOURS = (1.0, 0.5), 1.0, (0.3, 1.5), 8
+_FIRST_BENDS, _BEND_RATE, _BENDS, _BENT_FROM_HOURS = (1.0, 0.5), 1.0, (0.1, 1.5), 8
 """The lower and upper bend of a new meter; how far the logarithm of one can move in a day; its bounds; and the lead
 from which it counts in full."""
 

@@ -45,6 +45,10 @@ class Day(NamedTuple):
         """Whether its range is within this share of its size."""
         return bool(np.nanmax(self.loads) - np.nanmin(self.loads) <= share * np.nanmax(np.abs(self.loads)))
 
+    def can_be_rest(self, miss: float) -> bool:
+        """Whether a meter that the engine misses by so much can still be the same one, standing idle."""
+        return miss < _NO_REST * max(self.missed, float(np.nanmean(np.abs(self.loads))) / 10)
+
     def is_rest_after(self, earlier: Doubles) -> bool:
         """Whether its loads are like the lowest of those earlier days, which had them for hours."""
         low, high = np.nanmin(self.loads), np.nanmax(self.loads)
@@ -84,8 +88,7 @@ class Disagreement(Stateful):
 
     def add(self, day: Day, miss: float, is_rest: bool, is_cheap: bool = True) -> None:
         """Take the engine's miss on that day. Unless starting again `is_cheap`, a load at rest is no reason for it."""
-        size = max(day.missed, float(np.nanmean(np.abs(day.loads))) / 10)
-        self._is_rest, self._rests = is_rest and miss < _NO_REST * size, _FADING * self._rests
+        self._is_rest, self._rests = is_rest and day.can_be_rest(miss), _FADING * self._rests
         times, most = (_TIMES_WORSE_AT_REST, _MOST_AT_REST) if self._is_rest else (TIMES_WORSE, _MOST_A_DAY)
         ratio, oldest = max(miss, 1e-30) / max(day.missed, 1e-30), day.steps.stop - _LONGEST_DAYS * len(day.steps)
         self.since = max(self.since if self.evidence else day.steps.start, oldest)
