@@ -306,7 +306,7 @@ def _feed(meters, days, seed):
     """Every simulated fault, late and corrected readings among them; and each day, a few hours in a random order."""
     # Without a key a message may land in any partition, and Kafka then has no order for the run to be equal to.
     faults = FaultSettings(faults=(*METER_FAULTS, *sorted(set(FEED_FAULTS) - {"no-key"})), fault_rate=0.004, seed=seed)
-    grid = with_sites(synthetic_grid(GridSettings(meters=meters, days=days, interval="1h", seed=seed)))
+    grid = list(with_sites(synthetic_grid(GridSettings(meters=meters, days=days, interval="1h", seed=seed))))
     feed = list(faulty_records([with_meter_faults(history, faults) for history in grid], faults))
     rng, length = random.Random(seed), 4 * meters
     for start in range(24 * meters, len(feed) - length, 24 * meters):

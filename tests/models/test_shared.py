@@ -82,6 +82,13 @@ def test_a_stored_meter_gains_it_from_its_window():
     np.testing.assert_allclose(published(gained)["forecast"], published(fed(feed, **LIGHT))["forecast"], 1e-5)
 
 
+def test_a_meter_that_sheds_what_it_has_published_publishes_the_same_again():
+    meter = fed(readings(9), limit=150, **LIGHT)
+    before = meter.forecast_json()
+    meter.pipeline.ensemble.shed()
+    assert (meter.pipeline.ensemble.members.shared.gaps, meter.forecast_json()) == (None, before)
+
+
 def test_alone_it_trains_nothing_and_keeps_five_weeks():
     meter = fed(readings(60, 48), **LIGHT)
     assert meter.training_due is None

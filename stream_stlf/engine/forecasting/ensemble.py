@@ -104,11 +104,16 @@ class Ensemble(Stateful):
         self.complete()
         return self._draft_gaps()
 
+    def shed(self) -> None:
+        """Free what was worked out for publishing, which is an eighth of a light meter. It can be worked out again."""
+        if self._rows is None and self.members.is_shaped:
+            self.members.shared.gaps = None
+
     def _draft_gaps(self) -> Singles | None:
         if not self.members.is_shaped:
             return None
         series, shared = self._series, self.members.shared
-        if shared.gaps is None:  # It has just been restored.
+        if shared.gaps is None:  # It has been restored, or has shed them.
             shared.forecast(series.window, np.empty(series.window.horizon, np.float32))
         assert shared.gaps is not None
         gaps = self._shape.stretched(series.on_steps(shared.gaps), series.level.gain, series.window.index)

@@ -125,6 +125,8 @@ class LiveMeter:
             log.exception("the forecast of meter %r cannot be published", self.meter.id)
             return None
         self._published = self.meter.origin or 0
+        if pipeline := self.meter.pipeline:
+            pipeline.ensemble.shed()
         if published:
             self.shown = published.glance
             self._gate, warnings = self.meter.last_gate, self.meter.warnings
