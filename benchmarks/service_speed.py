@@ -137,18 +137,13 @@ class Large(NamedTuple):
 
 
 def large(meters, repeats):
-    """Light meters on one worker. Another takes them over, with the journals that the bursts have left."""
+    """One worker takes light meters over from their snapshots, publishes them all, and then gets bursts."""
     with warm_fleet(meters, partitions=6, models=LIGHT) as fleet:
         (worker,) = fleet.workers()
-        fleet.deliver()
-        bursts, held = Sample(fleet.deliver() for _ in range(repeats)), resident_bytes(worker.pid)
-        worker.stop()
-        began = time.perf_counter()
-        fleet.workers()
-        takeover = time.perf_counter() - began
-        fleet.deliver()
+        takeover = worker.metric("stlf_partition_load_seconds_sum") / worker.metric("stlf_partition_load_seconds_count")
+        bursts = Sample(fleet.deliver() for _ in range(repeats))
         fleet.verify()
-        return Large(bursts, takeover, held, fleet.rig.redis.info("memory")["used_memory"])
+        return Large(bursts, takeover, resident_bytes(worker.pid), fleet.rig.redis.info("memory")["used_memory"])
 
 
 def site(meters):

@@ -65,7 +65,7 @@ def large(scaled, repeats):
         f"{found.worker / GB:.1f} GB in the worker, {found.redis / GB:.1f} GB in Redis",
     )
     yield "A burst from them", f"{found.burst:.0f} s"
-    yield "Their takeover, from a worker's start", f"{found.takeover:.0f} s"
+    yield "Their takeover", f"{found.takeover:.0f} s"
 
 
 def burst(scaled, repeats):

@@ -13,10 +13,12 @@ from benchmarks.engine_speed import WARM_DAYS
 from benchmarks.speed_harness import DAY, readings, resident_bytes, watch
 from stream_stlf.core.codec import encode
 from stream_stlf.core.messages import WEATHER_VARIABLES, SiteWeather, format_stamp
+from stream_stlf.core.place import Place
 from stream_stlf.engine.meter import Meter
 from stream_stlf.engine.offline import feed
 from stream_stlf.engine.storage import snapshot
 from stream_stlf.engine.weather.site import NO_SITE
+from stream_stlf.service.broker.topics import describe
 from stream_stlf.service.store.partition_store import Change, PartitionStore
 from stream_stlf.settings.meter import MeterSettings
 from stream_stlf.settings.values import HOUR
@@ -60,12 +62,14 @@ class Fleet:
         self._states = dict(zip(self.names, itertools.cycle(due if training else [usual])))
         self._sent = 0
         rig.send([])  # This creates the topic.
+        with rig.admin() as admin:
+            self._place = Place(describe(admin, rig.topic).id)
         self._producer = idempotent_producer(rig.kafka)
         for number in range(rig.partitions):
             store, own = PartitionStore(rig.connection, rig.scope, number), self.names[number :: rig.partitions]
             for start in range(0, len(own), _STORED_AT_ONCE):
                 some = own[start : start + _STORED_AT_ONCE]
-                store.edit([Change("snapshot", name, self._snapshot(name)) for name in some])
+                store.edit([Change("snapshot", name, self._snapshot(name), self._place.mark) for name in some])
 
     def workers(self, count=1):
         """Start workers, and wait until they share the meters evenly and have loaded all that they need."""
@@ -99,7 +103,7 @@ class Fleet:
         origin, last = f'"origin":"{format_stamp(sent[-1].stamp)}"'.encode(), self.names[-self.rig.partitions :]
         began = time.perf_counter()
         self.send(messages)
-        watch(lambda: all(origin in forecast for forecast in self.rig.reader.forecasts(last)))
+        watch(lambda: all(origin in (forecast or b"") for forecast in self.rig.reader.forecasts(last)))
         return time.perf_counter() - began
 
     def send(self, messages):
@@ -119,7 +123,7 @@ class Fleet:
         until(lambda: not self.rig.differing(meters), "the right forecasts")
 
     def _snapshot(self, name):
-        return snapshot.pack(self._states[name] | {"meter": name})
+        return snapshot.pack(self._states[name] | {"meter": name, "place": self._place})
 
 
 def site_weather(site, issued):

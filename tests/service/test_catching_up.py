@@ -145,3 +145,16 @@ def test_an_export_without_meters_is_an_error_and_leaves_the_file_alone(rig):
     result = stlf("meter", "export", "--out", backup, *rig.state_flags)
     assert (result.returncode, rig.group in result.stderr) == (2, True)
     assert (backup.read_bytes(), list(rig.folder.glob("*.partial"))) == (b"the last good one", [])
+
+
+def test_a_meter_that_has_moved_is_rebuilt_though_nothing_but_its_trail_is_left(rig):
+    rig.partitions, feed = 2, grid_records(meters=1, days=4)
+    with rig.worker_thread():
+        for partition, part in enumerate((feed[:40], feed[40:70])):
+            rig.send(part, lambda _, partition=partition: partition)
+            rig.drain()
+    names = ("head", f"snapshot:{NAME}", f"journal:{NAME}")
+    rig.redis.delete(*(rig.keys.of_partition(rig.scope, 1) + name for name in names))
+    rig.send(feed[70:], lambda _: 1)
+    with rig.worker_thread():
+        rig.expect(undisturbed(feed))

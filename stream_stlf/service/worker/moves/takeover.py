@@ -12,6 +12,7 @@ from stream_stlf.service.store.directory import ARRIVING, NO_TRAIL, Trail
 from stream_stlf.service.store.partition_store import PartitionStore, Superseded
 from stream_stlf.service.store.reader import Reader
 from stream_stlf.service.store.sites import SiteVersions
+from stream_stlf.service.store.stored import StoredMeter
 from stream_stlf.service.worker.admit import SNAPSHOTS_AT_ONCE
 from stream_stlf.service.worker.batch import Batch
 from stream_stlf.service.worker.context import ReloadNeeded, WorkerContext
@@ -83,13 +84,18 @@ class Takeover:
         """Load meters whose home is here. So is one that seems new, lest its state be overwritten."""
         found = self._store.load(meters)
         versions = self._versions or SiteVersions(self._store.site_parts(found))
-        found = [replace(each, mark="lost") if each.meter in self._lost else each for each in found]
+        found = [replace(each, mark="lost") if self._is_lost(each) else each for each in found]
         published = dict(zip(meters, self._published_schedules(meters), strict=True))
         current = [live for each in found if (live := self._roster.add(each, versions))]
         for name in meters:
             if (live := self._roster.meters.get(name)) and live.saved is None:
                 live.meter.keep_schedules(published[name])
         return current
+
+    def _is_lost(self, stored: StoredMeter) -> bool:
+        """One that has moved here had a state. Reading this partition again would not bring back its earlier life."""
+        trail, is_empty = self._moves.trails.get(stored.meter), not (stored.snapshot or stored.journal)
+        return stored.meter in self._lost or bool(is_empty and trail and trail.home == self._roster.number)
 
     def keep_schedules(self, meters: Sequence[LiveMeter]) -> None:
         """Schedules are stored apart from the meters' states, so that nothing which replaces a state revises them."""
