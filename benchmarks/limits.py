@@ -1,6 +1,6 @@
 """How good the probabilities of crossing a limit are, on real grids.
 
-    python benchmarks/limits.py FOLDER [--models A,B] [--weather perfect]
+    python -m benchmarks.limits FOLDER [--models A,B] [--weather perfect]
 
 FOLDER holds `series.csv` (series, timezone, holidays) and a tidy `<series>.csv.gz` for each. The last 364 days are
 scored, with the limit at their 90th percentile. Each Brier score is given over that of the point forecast's yes or no.
