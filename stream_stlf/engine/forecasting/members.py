@@ -66,11 +66,6 @@ class Members(Stateful):
         serving = itertools.compress(self.names, self._standing.serving.tolist())
         return any(name != "naive" or len(self.names) == 1 for name in serving)
 
-    def serving(self, name: str) -> Model | None:
-        """The member of that name, if it is in the present forecast."""
-        serving = itertools.compress(zip(self.names, self.models, strict=True), self._standing.serving.tolist())
-        return dict(serving).get(name)
-
     @property
     def is_shaped(self) -> bool:
         """Whether `shared` is serving."""

@@ -69,11 +69,8 @@ class Transport:
             try:
                 parsed = self._attempt(self.server(host), path, parameters, parse)
             except WeatherError as error:
-                self.counts[
-                    {RefusedError: "refused", NotInPlanError: "refused", LimitedError: "limited"}.get(
-                        type(error), "failed"
-                    )
-                ] += 1
+                outcome = "limited" if isinstance(error, LimitedError) else "failed"
+                self.counts["refused" if isinstance(error, RefusedError) else outcome] += 1
                 wait = error.wait if isinstance(error, LimitedError) else 0.0
                 if isinstance(error, RefusedError) or not backoff or wait > 2 * MINUTE:
                     raise
