@@ -369,16 +369,19 @@ def run(meters=30, workers=3, faults=220, days=28, seed=0, models=None, edits=0)
         letters = Counter((letter.key, letter.value) for letter in rig.letters())
         stored = Counter(meter for number in range(rig.partitions) for meter in rig.stored_in(number))
         sent = rig.forecasts_in(FORECASTS)
+        astray = {name: made[name] ^ {*sent[name]} for name in made}
         failures = {
             "messages not saved": (rig.kafka_offsets() - rig.offsets()).total(),
             "dead letters missing or wrong": ((unusable - letters) + (letters - unusable)).total(),
             "meters stored twice": stored.total() - len(stored),
             "meters unequal to the clean run": len(unequal),
-            "forecasts missing or wrong in their topic": sum(len({*made[name]} ^ {*sent[name]}) for name in made),
+            "forecasts missing or wrong in their topic": sum(map(len, astray.values())),
             "workers that died unasked": sum(worker.process.poll() not in _ASKED for worker in rig.workers),
         }
         if any(failures.values()):
-            print("unequal:", sorted(unequal), *(worker.log for worker in rig.workers), sep="\n", file=sys.stderr)
+            since = {name: min(json.loads(each)["origin"] for each in some) for name, some in astray.items() if some}
+            logs = (worker.log for worker in rig.workers)
+            print(f"unequal: {sorted(unequal)}", f"astray in the topic from: {since}", *logs, sep="\n", file=sys.stderr)
         return {
             "meters": len(clean),
             "messages": len(feed),

@@ -236,11 +236,6 @@ class Meter:
             {"unit": self.settings.unit} if self.settings.unit else {}
         )
 
-    def risk(self) -> float | None:
-        """The probability of crossing a limit within 24 hours, if the meter has one."""
-        pipeline = self._forecasting
-        return pipeline.limits.risk(pipeline.effects_ahead()) if pipeline and pipeline.limits else None
-
     def explanation_json(self) -> bytes | None:
         pipeline = self._forecasting
         return orjson.dumps(explanation(self.id, pipeline), option=orjson.OPT_SERIALIZE_NUMPY) if pipeline else None

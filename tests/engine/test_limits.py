@@ -33,7 +33,7 @@ def test_probabilities_are_those_of_the_noise_and_a_day_knows_how_long_an_error_
         daily = 1 - (1 - exact).reshape(7, 24)[:, ::lasting].prod(axis=1)
         assert [peak[side] for peak in found["peaks"]] == pytest.approx(daily, abs=0.15)
     today = found["peaks"][0]
-    assert max(today["p_over"], today["p_under"]) <= found["risk"] == meter.risk()
+    assert max(today["p_over"], today["p_under"]) <= found["risk"] <= today["p_over"] + today["p_under"] + 1e-4
 
 
 def test_a_limit_adds_fields_changes_no_forecast_and_survives_snapshots_and_a_new_rating():

@@ -70,10 +70,6 @@ class Limits(Stateful):
         """For each side that has a limit, the probability at these leads, which are in steps."""
         return {side: _probability(margins) for side, margins in self._margins(leads - 1, effects).items()}
 
-    def risk(self, effects: Applied | None) -> float:
-        """The probability of crossing either limit within 24 hours."""
-        return _risk(self._margins(np.arange(day := self._series.clock.per_day), effects), day)
-
     def published(self, peaks: list[dict[str, Any]], effects: Applied | None) -> dict[str, Any]:
         """The fields that a forecast gains. Its `peaks`, one for each local day, gain those of their days."""
         clock = self._series.clock
