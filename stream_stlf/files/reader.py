@@ -180,9 +180,11 @@ def _name_meters(parts: list[Entries], settings: FileSettings, notes: Notes) -> 
     common = os.path.commonprefix(stems)  # noqa: RUF071
     if len(set(stems)) > 1:
         books = {part.source.rpartition("[")[0] for part in unnamed}
-        is_cut = any(stem[len(common) :][:1].islower() for stem in stems)
+        joints = [common[-1:] + stem[len(common) :][:1] for stem in stems]
+        if any(re.fullmatch("[a-zA-Z][a-z]|[A-Z]{2}", joint) for joint in joints):
+            common = re.sub(r"(?<![a-zA-Z])[a-zA-Z]{1,2}$", "", common)  # June and July begin alike by chance.
         common = re.sub(r"[\W\d_]+$", "", common)
-        if "" not in books and len(books) == 1 and (is_cut or len(common) < 2):  # Sheets like Jan-Jun and Jul-Dec.
+        if "" not in books and len(books) == 1 and len(common) < 2:
             common = _stem(books.pop())
     for part, stem in zip(unnamed, stems, strict=True):
         name = (settings.meter_id or common or "meter").replace("{file}", stem).strip()

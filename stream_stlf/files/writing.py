@@ -10,26 +10,30 @@ from typing import BinaryIO
 
 from stream_stlf.exceptions import FileError
 
+_OPEN_STREAMS = ("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/")
+_STANDARD_INPUT = 0
 
-def refuse_inputs(outputs: Iterable[object], inputs: Iterable[object]) -> None:
-    """Raise `FileError` if an output is one of the inputs, by any name. Whatever is no file's path is passed over."""
-    for source in inputs:
-        if isinstance(source, list | tuple):
-            refuse_inputs(outputs, source)
-        for target in outputs if isinstance(source, str | os.PathLike) else ():
-            with suppress(OSError, ValueError, TypeError):
-                if os.path.isfile(target) and os.path.samefile(source, target):  # type: ignore[arg-type]  # noqa: PTH113, PTH121
+
+def refuse_inputs(outputs: Iterable[str | Path | None], inputs: Iterable[object]) -> None:
+    """Raise `FileError` if an output is an input or another output, by any name. Only inputs that are paths count."""
+    targets = [Path(each) for each in outputs if each]
+    if len(set(map(os.path.realpath, targets))) < len(targets):
+        raise FileError(f"two outputs cannot go to the same place, {targets[0]}")
+    for source in (each for each in inputs if isinstance(each, str | os.PathLike)):
+        for target in filter(os.path.isfile, targets):
+            with suppress(OSError, ValueError):
+                if os.path.samefile(_STANDARD_INPUT if source == "-" else source, target):  # noqa: PTH121
                     raise FileError(f"cannot write {target}: it is also an input")
 
 
 @contextmanager
 def written(path: Path) -> Iterator[BinaryIO]:
-    """A link is followed, and the old file's mode is kept. A device or a pipe is simply written to."""
+    """A link is followed, and the old file's mode is kept. A device, a pipe or an open stream is simply written to."""
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}")
     try:
-        if path.exists() and not path.is_file():
-            with path.open("wb") as out:
+        if str(path).startswith(_OPEN_STREAMS) or (path.exists() and not path.is_file()):
+            with path.open("ab") as out:
                 yield out
             return
         with draft.open("xb") as out:

@@ -2,11 +2,13 @@
 
 import csv
 import math
+import shlex
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
 
-from stream_stlf.core.messages import format_stamp
+from stream_stlf.cli.main import app
 from tests.files.reading import series, utc
 
 EXAMPLES = Path(__file__).parent / "examples"
@@ -92,14 +94,17 @@ def test_the_summary_says_what_was_inferred_and_skipped(read):
     )
 
 
-def test_publishers_files_give_their_known_totals(read, data):
-    cases = list(csv.DictReader((data / "exports/expected.csv").read_text().splitlines()))
+@pytest.mark.parametrize("folder", ["exports", "portals"])
+def test_publishers_files_give_their_known_totals(data, folder):
+    cases = list(csv.DictReader((data / folder / "expected.csv").read_text().splitlines()))
     assert cases
     for case in cases:
-        flags = [flag.replace("=", " ").split() for flag in case["flags"].split("--")[1:]]
-        settings = {flag[0].replace("-", "_"): flag[1] if flag[1:] else True for flag in flags}
-        meters = read(data / "exports" / case["file"], **settings).meters
-        stamps, loads = zip(*(reading for readings in meters.values() for reading in readings), strict=True)
-        assert (len(meters), len(loads)) == (int(case["meters"]), int(case["readings"])), case["file"]
-        assert (format_stamp(min(stamps)), format_stamp(max(stamps))) == (case["first"], case["last"])
-        assert math.fsum(loads) == pytest.approx(float(case["load_sum"]), rel=1e-6)
+        command = ["convert", str(data / folder / case["file"]), *shlex.split(case["flags"])]
+        done, answer = CliRunner().invoke(app, command), shlex.split(case.get("or_asks") or "")
+        if answer and answer[0] in str(done.exception):
+            done = CliRunner().invoke(app, command + answer)
+        rows = [row for row in csv.DictReader(done.stdout.splitlines()) if row["load"]]
+        meters, stamps = ({row[name] for row in rows} for name in ("meter", "timestamp"))
+        assert (len(meters), len(rows)) == (int(case["meters"]), int(case["readings"])), case["file"]
+        assert (min(stamps), max(stamps)) == (case["first"], case["last"])
+        assert math.fsum(float(row["load"]) for row in rows) == pytest.approx(float(case["load_sum"]), rel=1e-6)

@@ -1,5 +1,6 @@
 """The ways of utilities' portals: gas, tariffs, exports, and stamps that end their intervals. All data is synthetic."""
 
+import json
 import re
 import shlex
 from datetime import UTC, datetime, timedelta
@@ -140,6 +141,36 @@ def test_whole_days_show_which_end_the_stamps_mark(read, first, minutes, bound):
     result = read("\n".join(["Zeit;kWh", *lines]), clock="Europe/Vienna")
     assert result.readings == [(start.timestamp(), row * 7 % 11) for row, (start, _) in enumerate(intervals)]
     assert f"stamps as interval {bound}" in result.summary
+
+
+@pytest.mark.parametrize("zone", ["UTC", "Asia/Kolkata", "America/New_York"])
+def test_whole_local_days_show_it_on_any_clock(read, zone):
+    ends = (datetime(2024, 1, 14, 23, tzinfo=UTC) + timedelta(minutes=30 * k) for k in range(1, 49))
+    rows = [f"{end.astimezone(ZoneInfo(zone)).isoformat()},{DAY[k % 8]}" for k, end in enumerate(ends)]
+    found = read("\n".join(["Horodate,Valeur", *rows]), timezone="Europe/Paris")
+    assert found.readings == series("2024-01-14 23:00", DAY * 6, 30)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_columns_for_the_repeated_hour_count_only_on_its_night(read, order):
+    names = [*(f"{hour}:00" for hour in range(1, 25)), '"3:00"""']
+    days = {"2014-10-25": [*DAY * 3, 0], "2014-10-26": [*DAY * 3, 7]}
+    rows = [",".join(map(str, [first, *cells[::order]])) for first, cells in {"date": names, **days}.items()]
+    found = read("\n".join(rows), timezone="Europe/Brussels")
+    assert found.readings == series("2014-10-24 22:00", [*DAY * 3, 3, 1, 4, 7, *(DAY * 3)[3:]])
+
+
+def test_nested_records_and_stamps_with_both_a_zone_and_an_offset(read):
+    records = [{"date": f"2024-10-15 0{k}:00:00 CEST+0200", "site": {"use": {"kw": DAY[k]}}} for k in range(8)]
+    found = read(json.dumps({"energy": {"values": records}}), load_column="site.use.kw")
+    assert found.readings == series("2024-10-14 22:00", DAY)
+
+
+def test_a_register_may_be_polled_at_two_rates(read):
+    seconds = [*range(0, 7200, 307), *range(7200, 14_401, 900)]
+    rows = [f"{datetime(2025, 6, 10, tzinfo=UTC) + timedelta(seconds=at)},{500 + at / 1000}" for at in seconds]
+    found = read("\n".join(["timestamp,total", *rows]), cumulative=True)
+    assert found.loads == pytest.approx([0.9] * 16)
 
 
 def test_hours_that_may_be_a_day_of_utc_are_asked_about(read, refusal):

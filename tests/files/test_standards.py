@@ -1,5 +1,7 @@
 """Green Button and NEM12, in synthetic files."""
 
+import random
+import re
 from pathlib import Path
 
 import pytest
@@ -62,6 +64,21 @@ def test_a_day_of_the_wrong_length_is_named(refusal):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_green_button_follows_its_links_to_each_direction_and_multiplier(read, encoding):
     assert read(GREEN_BUTTON.encode(encoding), net=True).loads == [0.5, -1.5]
+
+
+def test_each_of_many_usage_points_gets_its_own_blocks_wherever_they_stand(read):
+    def entry(address, content, link=""):
+        return f'<entry><link rel="self" href="{address}"/>{link}<content>{content}</content></entry>'
+
+    entries = [entry("type/1", "<ReadingType><uom>72</uom></ReadingType>")]
+    for k in range(1, 400):
+        block = re.search("<IntervalBlock>.*</IntervalBlock>", feed(({}, 3600, [k, 1])))[0]
+        reading = entry(f"point/{k}/reading/1", "<MeterReading/>", '<link rel="related" href="type/1"/>')
+        entries += [entry(f"point/{k}", "<UsagePoint/>"), reading, entry(f"point/{k}/reading/1/block/1", block)]
+    random.Random(0).shuffle(entries)
+    assert read(f"<feed>{''.join(entries)}</feed>").meters == {
+        str(k): series("2024-03-05 00:00", [k, 1]) for k in range(1, 400)
+    }
 
 
 def test_green_button_reports_its_unit_and_its_estimates(read):

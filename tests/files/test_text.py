@@ -68,6 +68,12 @@ def test_a_mark_that_could_be_either_needs_the_flag(read, refusal, cell, point, 
     assert (read(text, decimal="point").loads, read(text, decimal="comma").loads) == ([point], [comma])
 
 
+@pytest.mark.parametrize("gap", [" ", "\u00a0", "\u202f", "'"])
+@pytest.mark.parametrize("mark", ",.")
+def test_after_another_mark_of_thousands_three_digits_are_decimals(read, gap, mark):
+    assert read(hourly(f"1{gap}234{mark}567", f"1{gap}198{mark}250", separator=";")).loads == [1234.567, 1198.25]
+
+
 def test_another_column_may_show_the_decimal_mark(read):
     assert read(hourly("1.234;0,25", header="time,load,price", separator=";")).loads == [1234]
 

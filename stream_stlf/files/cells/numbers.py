@@ -29,7 +29,7 @@ _MISSING = (
     r"(?i)^(?:[-–—?.*]*|null|none|nil|-?nan|#?n[/.]? ?[ade]\.?|#nv|\\n|<na>|missing|unknown|unavailable|no data|"
     r"not available|k\.? ?a\.?|#[¡¿]?[^ #!?]+[!?])$"
 )
-_UNIT = r"(?i:[kmg]?(?:wh?|vah?)|°? ?[cf]|k|%|m/s|w/m2|°)"
+_UNIT = r"(?i:[kmg]?(?:wh?|vah?)|°? ?[cf]|k|%|m/s|km/h|mph|kn|kt|w/m2|°)"
 _NUMBER = re.compile(rf"[-+−–(]?\s?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?[-)]?\s?{_UNIT}?")
 _LEADING_ROWS = 3_000
 _SOUND_DIGITS = 13
@@ -37,7 +37,9 @@ _AMBIGUOUS = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
 
 
 def _pattern(decimal: str, thousands: str) -> str:
-    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+|[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
+    """A number has one kind of mark between its thousands, so the comma in `1 234,567` is decimal."""
+    in_threes = "|".join(rf"(?:[{mark}]\d{{3}})+" for mark in (thousands, " ", "'"))
+    grouped = rf"[1-9]\d{{0,2}}(?:{in_threes})|[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
     return rf"^[-+]?(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?$"
 
 

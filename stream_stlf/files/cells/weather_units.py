@@ -10,10 +10,13 @@ from stream_stlf.files.notes import Notes, shown
 _HOTTEST_AIR, _POSSIBLE = 60, 100  # °C
 _PLACEHOLDER = 900  # In any unit, a value of this size stands for "not measured", as -999 does.
 _SPEEDS = {
-    "km/h": (names.Meaning("km hr?|kph"), 1 / 3.6),
-    "mph": (names.Meaning("mph|mi hr?|mp h"), 0.44704),
-    "knots": (names.Meaning("knots?|kts?|kn"), 1852 / 3600),
+    "km/h": (names.Meaning(r"km (?:hr?|u|t|std)|km?ph|km per \w+|kilomet\w+"), 1 / 3.6, 1.0),
+    "mph": (names.Meaning("mph|mi hr?|mp h|miles?"), 0.44704, 1.0),
+    "knots": (names.Meaning("knots?|kts?|kn|knoten|knopen|noeuds|nudos"), 1852 / 3600, 1.0),
+    "ft/s": (names.Meaning("ft s|fps|feet per second"), 0.3048, 1.0),
+    "Beaufort": (names.Meaning("bft|beaufort"), 0.836, 1.5),
 }
+"""How each is written; and a and b, where a value v is a·vᵇ metres a second."""
 
 
 def to_celsius(source: str, label: str, values: Floats, stated: str | None, notes: Notes) -> Floats:
@@ -30,10 +33,10 @@ def to_celsius(source: str, label: str, values: Floats, stated: str | None, note
 
 
 def to_metres_a_second(label: str, values: Floats, notes: Notes) -> Floats:
-    for unit, (meaning, factor) in _SPEEDS.items():
+    for unit, (meaning, factor, power) in _SPEEDS.items():
         if meaning(label):
             notes.infer(f"wind from {unit}")
-            return np.round(values * factor, 10)
+            return np.round(factor * np.sign(values) * np.abs(values) ** power, 10)
     return values
 
 

@@ -1,11 +1,12 @@
 """A pandas frame to a table."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
 from stream_stlf.exceptions import FileError
+from stream_stlf.files.cells.arrays import Texts, texts
 from stream_stlf.files.cells.table import Table
 from stream_stlf.files.containers.parquet import as_text
 
@@ -29,13 +30,14 @@ def read_frame(frame: "DataFrame | Series") -> Table:
         and (level.name or "timestamp") not in frame.columns
     ]
     named += frame.items()
-    columns = []
-    for _, values in named:
-        if hasattr(values.array, "sp_values"):
-            values = values.sparse.to_dense()
-        if isinstance(values.dtype, np.dtype) and not values.dtype.isnative:
-            values = values.astype(values.dtype.newbyteorder("="))
-        plain = values.astype("string") if values.dtype == object or "period" in str(values.dtype) else values
-        columns.append(as_text(pa.chunked_array([pa.array(plain, from_pandas=True)])))
+    columns = [_as_text(values) for _, values in named]
     lines = np.arange(1, len(frame) + 1, dtype=np.int32)
     return Table(SOURCE, [str(name) for name, _ in named], columns, lines, "row", verbatim=True)
+
+
+def _as_text(values: Any) -> Texts:
+    try:
+        plain = values.astype("string") if values.dtype == object or "period" in str(values.dtype) else values
+        return as_text(pa.chunked_array([pa.array(plain, from_pandas=True)]))
+    except (pa.ArrowException, TypeError, ValueError):  # Arrow has no such type: sparse, big-endian, complex or mixed.
+        return texts(["" if is_missing else str(each) for each, is_missing in zip(values, values.isna(), strict=True)])

@@ -6,7 +6,12 @@ ReadingType (unit, multiplier and direction) and belongs to a UsagePoint (the me
 
 import re
 import statistics
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import islice
+from operator import attrgetter
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
@@ -52,7 +57,11 @@ class _Rank(NamedTuple):
     length: int
 
 
-@dataclass
+_DEEPEST_ADDRESS = 32
+_NUMBER_OF = attrgetter("number")
+
+
+@dataclass(eq=False)
 class _Entry:
     """One resource of the feed, with its own address and the addresses that it points to."""
 
@@ -62,11 +71,24 @@ class _Entry:
     parent: str
     related: set[str]
 
-    def owns(self, other: "_Entry") -> bool:
-        below = bool(self.address) and any(
-            each.startswith(f"{self.address}/") for each in (other.address, other.parent)
-        )
-        return below or bool(self.related & {other.address, other.parent})
+
+class _Owners:
+    """Finds which of some entries own another one: it lies below their address, or they point to it."""
+
+    def __init__(self, entries: Iterable[_Entry]) -> None:
+        self._by_link = defaultdict[str, list[_Entry]](list)
+        for entry in entries:
+            for link in {*entry.related, f"{entry.address}/"} - {"/"}:
+                self._by_link[link].append(entry)
+
+    def of(self, entry: _Entry) -> list[_Entry]:
+        own = entry.address, entry.parent
+        above = (each[: slash.end()] for each in own for slash in islice(re.finditer("/", each), _DEEPEST_ADDRESS))
+        return _in_order(owner for link in (*own, *above) for owner in self._by_link.get(link, ()))
+
+
+def _in_order(entries: Iterable[_Entry]) -> list[_Entry]:
+    return sorted(dict.fromkeys(entries), key=_NUMBER_OF)
 
 
 def read_green_button(source: str, data: bytes, notes: Notes) -> Table:
@@ -80,13 +102,17 @@ def read_green_button(source: str, data: bytes, notes: Notes) -> Table:
     tails = [address.rpartition("/")[2] for address in addresses]
     ids = dict(zip(addresses, tails if len(set(tails)) == len(tails) else addresses, strict=True))
 
-    ranked = []
+    of_points, of_readings, of_types, of_either = map(_Owners, (points, readings, types, readings + intervals))
+    owned_types, ranked = defaultdict[_Entry, list[_Entry]](list), []
+    for kind in types:
+        for owner in of_either.of(kind):
+            owned_types[owner].append(kind)
     for entry in intervals:
         place = f"{source}, entry {entry.number}"
         try:
-            reading = next((each for each in readings if each.owns(entry)), entry)
-            kind = _one(types, [each for each in types if reading.owns(each) or each.owns(reading)], entry)
-            point = _one(points, [each for each in points if each.owns(reading)], entry) if points else None
+            reading = next(iter(of_readings.of(entry)), entry)
+            kind = _one(types, _in_order(owned_types[reading] + of_types.of(reading)), entry)
+            point = _one(points, of_points.of(reading), entry) if points else None
             meter = ids[point.address or str(point.number)] if point and len(ids) > 1 else ""
             service = _code(point.content, "ServiceCategory/kind") if point else 0
             ranked += _ranked_block(entry, kind.content, meter, service)
@@ -121,7 +147,8 @@ def _one(candidates: list[_Entry], linked: list[_Entry], block: _Entry) -> _Entr
         raise ValueError("the readings have no ReadingType, which would give their unit")
     if len(linked) == 1 or len(candidates) == 1:
         return (linked or candidates)[0]
-    above = [each for each in linked or candidates if each.number <= block.number]
+    count = bisect_right(linked or candidates, block.number, key=_NUMBER_OF)
+    above = (linked or candidates)[max(count - 2, 0) : count]
     if not above or (not linked and len(above) > 1 and above[-1].number - above[-2].number == 1):
         raise ValueError(f"no link says which {candidates[0].content.tag} the readings belong to")
     return above[-1]

@@ -11,7 +11,10 @@ from stream_stlf.files.cells.numbers import is_missing, is_number
 from stream_stlf.files.cells.spellings import split_stamp
 
 _CELLS_SEARCHED = 40
-_UNIT = re.compile(r"(?i)[(\[]?(?:[kmg]?(?:wh?|va?r?h?)|°? ?[cf]|deg ?[cf]|k|%|m/s|w/m.|utc|\S+/[km]wh)[)\]]?")
+_UNIT = re.compile(
+    r"(?i)[(\[]?(?:[kmg]?(?:wh?|va?r?h?)|°? ?[cf]|deg ?[cf]|k|%|w/m.|utc|\S+/[km]wh|"
+    r"(?:m|ft)/s|km/[hut]|km?ph|mph|kn(?:ots)?|kts?|bft)[)\]]?"
+)
 _EPOCH = re.compile(r"\d{9,19}(?:[.,]\d+)?|\d[.,]\d+[eE]\+?(?:0?9|1\d)")
 _YEAR_OR_SERIAL = re.compile(r"(?:19|20)\d\d|[2-7]\d{4}(?:[.,]\d+)?")
 

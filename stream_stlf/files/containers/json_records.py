@@ -16,6 +16,7 @@ from stream_stlf.files.cells.table import NoTableError, Table
 from stream_stlf.files.notes import listed
 
 _RECORDS_AT_ONCE, _DEEPEST = 16_384, 8
+_LONGEST_SHARED = 4 * limits.MAX_METER_BYTES
 _NumberedRecord = tuple[int, dict[str, Any]]
 
 
@@ -92,8 +93,10 @@ def _readings(
             shared = {"issued": record.get("issued")} | addressee
             if "site" in shared and not shared["issued"]:
                 unreadable[number] = "a site's weather needs the time at which it was issued"
-                continue
-            points.extend((number, point | shared) for point in record["weather"])
+            elif len(repr(shared)) > _LONGEST_SHARED:  # Each point gets a copy.
+                unreadable[number] = "the weather's meter, site or time of issue is too long"
+            else:
+                points.extend((number, point | shared) for point in record["weather"])
         else:
             unreadable[number] = "the weather is not a list of objects"
 

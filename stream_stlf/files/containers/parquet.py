@@ -1,5 +1,6 @@
 """Parquet to a table."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,9 @@ def as_text(column: Any) -> Texts:
         column = column.cast(pa.timestamp(kind.unit)).cast(pa.timestamp("s"), safe=False).cast(pa.string())
         if kind.tz:
             column = pc.binary_replace_slice(column, 19, 19, "Z")
+    elif kind == pa.float64():
+        with suppress(pa.ArrowInvalid):  # pandas makes floats of ids, which must not get an exponent.
+            column = column.cast(pa.int64())
     try:
         return pc.fill_null(column.cast(pa.string()), text("")).combine_chunks()
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):

@@ -18,8 +18,9 @@ from stream_stlf.files.containers.delimited import read_delimited
 from stream_stlf.files.notes import Notes, listed, shown
 from stream_stlf.settings.files import FileSettings
 
-_FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Za-z]+)(\d+)["'][^>]*(?<!/)>""")
-_SHARED_TEXT = re.compile(rb"""t=["']s["'][^>]*>\s*<(?:\w+:)?v>(\d{1,9})<""")
+# These never go back within a tag, nor on into the next, so a search is linear.
+_FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s(?>[^<>]*?\br=["']([A-Za-z]+)(\d+)["'])[^<>]*+(?<!/)>""")
+_SHARED_TEXT = re.compile(rb"""<(?:\w+:)?c\s(?>[^<>]*?\bt=["']s["'])[^<>]*+>\s*<(?:\w+:)?v>(\d{1,9})<""")
 _LIKE_THOUSANDS = re.compile(r"-?\d{1,3}\.\d{3}")
 
 

@@ -28,6 +28,7 @@ _IN_CELLS, _UTC_HEADING, _OFFSET_HEADING, _UNKNOWN_ZONE = range(4)  # How a colu
 _MOST_BOUNDS = 4
 _SERIAL = r"[2-7]\d{4}([.,]\d+)?"
 _DOTTED_DATE_OR_CODE = re.compile(r"\d+\. ?\d\d?\. ?\d{4}.*|\d{4}\.\d\d?\..*|\d\.\d\d?\.\d")
+_DITTO = "\"'″”"
 _TIME_IN_NAME = re.compile(r"(?i)\d\d?(?:[AB]?:\d\d| ?[AP]M| ?- ?\d).*?(?= ?[(\[]?[kmg]wh?\b|$)")
 
 
@@ -287,7 +288,9 @@ def _slots(table: Table, kind: list[Kind], free: list[int]) -> Slots | None:
 
 def _timed_slots(table: Table, free: list[int]) -> Slots | None:
     found = {column: _TIME_IN_NAME.search(table.names[column]) for column in free}
-    spelled = {column: each[0].rstrip("\"'″”") for column, each in found.items() if each}
+    labels = {column: each[0] for column, each in found.items() if each}
+    marked_last = sorted(labels, key=lambda column: labels[column][-1] in _DITTO)
+    spelled = {column: labels[column].rstrip(_DITTO) for column in marked_last}
     parsed: dict[int, TimeOfDay] = {}
     seen = set[TimeOfDay]()
     for column, time in zip(spelled, times_of_day(list(spelled.values())), strict=True):

@@ -186,12 +186,12 @@ class Placer:
         if east == _NO_OFFSET:
             east = int(wall[first] - zones.instants(wall[[first]], clock)[0][0]) if clock else 0
         step = ends.step_of_ended_days(wall) or ends.step_of_ended_days(wall[np.isfinite(load)])
-        if not step and clock and not offsets.any():  # The stamps are in UTC, but the days may be local.
-            edges = [wall[first], wall[wall > wall[first]].min(initial=wall.max()), wall.max()]
+        stamps = wall - np.where(offsets == _NO_OFFSET, 0, offsets)
+        if not step and clock and (offsets != _NO_OFFSET).all():  # The stamps may be on another clock than the days.
+            edges = [stamps.min(), stamps[stamps > stamps.min()].min(initial=stamps.max()), stamps.max()]
             step = ends.step_of_ended_days(zones.local_times(edges, clock))
             step = step if step < HOUR else 0
 
-        stamps = wall - np.where(offsets == _NO_OFFSET, 0, offsets)
         if ends.register_shows_ends(registers, load, meters, stamps):
             evidence, is_doubtful = "a register rises by each load up to its stamp", ends.spans_started_days(wall)
         elif step:
