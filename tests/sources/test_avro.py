@@ -168,6 +168,16 @@ def test_bad_defaults_and_values_of_unread_fields_refuse_nothing(registry):
     assert len(mapper(registry.url).map(message).readings) == 1
 
 
+@pytest.mark.parametrize(
+    ("digits", "size"),
+    [({}, 2), ({"precision": 2, "scale": 4}, 2), ({"precision": "9"}, 2), ({"precision": 9}, 400_000)],
+)
+def test_an_unread_decimal_that_is_invalid_or_huge_refuses_nothing(registry, digits, size):
+    price = {"name": "price", "type": {"type": "bytes", "logicalType": "decimal", **digits}}
+    message = registry.register(PLAIN | {"fields": [*PLAIN["fields"], price]}) + DATUM + avro("bytes", b"\x7f" * size)
+    assert len(mapper(registry.url).map(message).readings) == 1
+
+
 def test_a_schema_that_doubles_at_every_level_is_refused(registry):
     schema = record_of("r0", a="null")
     for level in range(1, 25):

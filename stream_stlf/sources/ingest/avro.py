@@ -13,6 +13,7 @@ from typing import Any
 from uuid import UUID
 
 import fastavro
+from fastavro.schema import SchemaParseException
 
 from stream_stlf.core.codec import MAX_DEPTH, check_size
 from stream_stlf.exceptions import MessageError
@@ -23,6 +24,8 @@ _NAME_BYTES = {b"\0": 5, b"\1": 17}
 _KEPT_SCHEMAS, _KEPT_BYTES = 1000, 2**24
 _MOST_TYPES = 100_000
 """In a schema, with each use of a named type counted. Records of records can double that at every level."""
+_DECIMAL_BYTES = 64
+"""No load is longer, and converting a decimal takes the square of its length."""
 _ASK_AGAIN_AFTER = 10.0
 """Seconds for which a schema counts as unknown. A flood of such messages must not become one of requests."""
 
@@ -81,12 +84,18 @@ class AvroReader:
             if reference.path not in fetched:
                 self._parse(reference.path, types, fetched)
         self._bytes += len(registered.schema)
-        return fastavro.parse_schema(json.loads(registered.schema, object_hook=_without_default), types)
+        return fastavro.parse_schema(json.loads(registered.schema, object_hook=_as_read), types)
 
 
-def _without_default(part: dict[str, Any]) -> dict[str, Any]:
-    """A writer's defaults are never used in reading, and registries accept ones that the library refuses."""
-    return {key: value for key, value in part.items() if key != "default"}
+def _as_read(part: dict[str, Any]) -> dict[str, Any]:
+    """Without what registries accept and the library refuses: defaults, which no reader uses, and invalid decimals."""
+    part.pop("default", None)
+    if part.get("logicalType") == "decimal" and part.get("type") in ("bytes", "fixed"):
+        try:
+            fastavro.parse_schema(part)
+        except SchemaParseException:
+            del part["logicalType"]
+    return part
 
 
 def _lenient(convert: Callable[..., Any]) -> Callable[..., Any]:
@@ -94,8 +103,8 @@ def _lenient(convert: Callable[..., Any]) -> Callable[..., Any]:
 
     def converted(value: Any, *schemas: Any) -> Any:
         try:
-            return convert(value, *schemas)
-        except (ValueError, ArithmeticError, OSError):
+            return value if isinstance(value, bytes) and len(value) > _DECIMAL_BYTES else convert(value, *schemas)
+        except (ValueError, ArithmeticError, OSError, LookupError, TypeError):
             return value
 
     return converted

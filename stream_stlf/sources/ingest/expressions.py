@@ -5,7 +5,7 @@ from typing import Any
 
 import jmespath
 from jmespath import functions
-from jmespath.exceptions import JMESPathError
+from jmespath.exceptions import JMESPathError, JMESPathTypeError
 from jmespath.visitor import TreeInterpreter
 
 from stream_stlf.core.codec import Reason
@@ -50,8 +50,11 @@ class Expression:
             try:
                 if (value := _evaluate(self._tree, place)) is not None:
                     return value
+            except JMESPathTypeError as error:  # Its own text spells out the value, however large.
+                wanted = " or ".join(error.expected_types)
+                failure = failure or f"{error.function_name}() takes {wanted}, not {error.actual_type}"
             except (ValueError, TypeError, ArithmeticError) as error:
-                failure = failure or error
+                failure = failure or str(error)[:200]
         if failure:
             raise MessageError(Reason.WRONG_TYPE, f"{self.label}: {failure}")
         return None

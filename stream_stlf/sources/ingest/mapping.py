@@ -31,6 +31,10 @@ class Mapped:
     dropped: int = 0
     refusals: list[MessageError] = field(default_factory=list)
 
+    def refuse(self, error: MessageError) -> None:
+        """Without its traceback, which would keep alive all that was made of the record."""
+        self.refusals.append(MessageError(error.reason, error.detail))
+
     @property
     def refusal(self) -> MessageError | None:
         """Why the message is a dead letter, if it is."""
@@ -102,14 +106,14 @@ class Mapper:
                     records.append(record)
                 mapped.dropped += not (record and record.wanted)
             except MessageError as refusal:
-                mapped.refusals.append(refusal)
+                mapped.refuse(refusal)
         lengths = _lengths_shown(records) if self._marks_ends and self._interval is None else {}
         for record in records:
             try:
                 if record.wanted:
                     mapped.readings.append(self._reading(record, lengths.get(record.meter)))
             except MessageError as refusal:
-                mapped.refusals.append(refusal)
+                mapped.refuse(refusal)
         return mapped
 
     def _scopes(self, value: bytes, key: bytes | None, headers: Headers) -> Iterator[Scope | MessageError]:

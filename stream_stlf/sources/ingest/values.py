@@ -36,7 +36,7 @@ def as_number(value: Any, scale: Decimal | None = None) -> float:
     """
     if type(value) is float and scale is None:
         return value
-    if value is None or (isinstance(value, str) and value.strip().lower() in ("", "nan", "null")):
+    if value is None or (_is_short_text(value) and value.strip().lower() in ("", "nan", "null")):
         return math.nan
     if not _is_number(value):
         raise MessageError(Reason.BAD_NUMBER, f"{_shown(value)} is not a number")
@@ -71,10 +71,11 @@ def as_length(value: Any) -> int:
     (900, 900, 900)
     """
     try:
-        if iso := _ISO_DURATION.fullmatch(str(value)):
+        text = value if _is_short_text(value) else ""
+        if iso := _ISO_DURATION.fullmatch(text):
             length = float(HOUR * int(iso[1] or 0) + MINUTE * int(iso[2] or 0) + int(iso[3] or 0))
         else:
-            length = as_number(value) if _is_number(value) else seconds(str(value))
+            length = as_number(value) if _is_number(value) else seconds(text)
     except SettingsError:
         length = math.nan
     if not (1 <= length <= DAY and length.is_integer()):
@@ -83,10 +84,15 @@ def as_length(value: Any) -> int:
 
 
 def _is_number(value: Any) -> bool:
-    if isinstance(value, str):
-        return len(value) <= _LONGEST_NUMERAL and _NUMERAL.fullmatch(value) is not None
-    return type(value) in (int, float, Decimal)
+    return type(value) in (int, float, Decimal) or (_is_short_text(value) and _NUMERAL.fullmatch(value) is not None)
+
+
+def _is_short_text(value: Any) -> bool:
+    return isinstance(value, str) and len(value) <= _LONGEST_NUMERAL
 
 
 def _shown(value: Any) -> str:
-    return repr(value)[:64]
+    """In a time that does not grow with the value, which all the records of a message may share."""
+    if isinstance(value, list | dict):
+        return "a list" if isinstance(value, list) else "an object"
+    return repr(value[:64] if isinstance(value, str | bytes) else value)[:64]
