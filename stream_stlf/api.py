@@ -1,10 +1,10 @@
 """The engine for notebooks and scripts. Keyword arguments are the settings of the flags with the same names."""
 
 import functools
+import itertools
 import math
 import sys
 import warnings
-from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import date, datetime
 from pathlib import Path
@@ -17,14 +17,14 @@ from stream_stlf.analysis.backtest import Backtest, backtest_history, check_scor
 from stream_stlf.analysis.forecast import Forecast, forecast_history
 from stream_stlf.analysis.running import each_meter
 from stream_stlf.analysis.saved import Saved, read_saved, write_saved
-from stream_stlf.core.codec import decode, parse_stamp
+from stream_stlf.core.codec import Reason, decode, parse_stamp
 from stream_stlf.core.history import History, timeline
-from stream_stlf.core.messages import WEATHER_VARIABLES, Arrival, Reading, SiteWeather
+from stream_stlf.core.messages import EFFECT_KINDS, WEATHER_VARIABLES, Arrival, Reading, SiteWeather
 from stream_stlf.core.processes import Uninterrupted
 from stream_stlf.engine.checks import check_settings
 from stream_stlf.engine.forecasting.members import MemberFactory
 from stream_stlf.engine.meter import Meter, Outcome
-from stream_stlf.engine.offline import Fleet
+from stream_stlf.engine.offline import MESSAGES_AT_ONCE, Fleet
 from stream_stlf.engine.weather.site import Site
 from stream_stlf.exceptions import FileError, MessageError, SettingsError, SnapshotError
 from stream_stlf.files import read_histories
@@ -41,7 +41,7 @@ from stream_stlf.settings.files import FileSettings
 from stream_stlf.settings.group import Group, refuse_unknown
 from stream_stlf.settings.keywords import FileKeywords, Keywords, MeterKeywords
 from stream_stlf.settings.meter import FleetSettings
-from stream_stlf.settings.resolution import resolve
+from stream_stlf.settings.resolution import files_named, resolve
 from stream_stlf.settings.servers import KafkaSettings
 from stream_stlf.settings.service import DecodingSettings
 from stream_stlf.settings.values import HOUR, zone
@@ -90,6 +90,7 @@ class Forecaster:
             raise SettingsError("weather 'perfect' needs a whole file: use forecast() or backtest()")
         check_settings(self._fleet.settings)
         self._meters, self._now = self._fleet.meters, 0
+        self._files_read = _absolute(files_named(resolved))
 
     @property
     def meters(self) -> list[str]:
@@ -105,14 +106,13 @@ class Forecaster:
 
     def expect_weather(self, meter: str, points: Mapping[datetime | str, Mapping[str, float | None]]) -> None:
         """Take a weather forecast: the variables for each stamp."""
-        self._receive({"meter": meter, "weather": [self._point(stamp, values) for stamp, values in points.items()]})
+        self._receive({"meter": meter, "weather": self._points(points)})
 
     def site_weather(
         self, site: str, issued: datetime | str, points: Mapping[datetime | str, Mapping[str, float | None]]
     ) -> None:
         """Take the weather of all a site's meters. Points up to `issued` are observations, and the rest a forecast."""
-        weather = [self._point(stamp, values) for stamp, values in points.items()]
-        self._receive({"site": site, "issued": self._point(issued, {})["timestamp"], "weather": weather})
+        self._receive({"site": site, "issued": _spelled(issued), "weather": self._points(points)})
 
     def expect_load(
         self, meter: str, source: str, issued: datetime | str, loads: Mapping[datetime | str, float]
@@ -125,27 +125,34 @@ class Forecaster:
         self, meter: str, name: str, start: datetime | str, end: datetime | str | None = None, **change: float
     ) -> Outcome:
         """Declare a known effect: one of `set`, `add` and `scale`. With none, withdraw that of this name and start."""
-        span = {"start": _spelled(start), "end": end and _spelled(end)}
-        return self._receive({"meter": meter, "effect": {"name": name, **span, **change}})
+        refuse_unknown(change, EFFECT_KINDS, "change")
+        known = {kind: value for kind, value in change.items() if not _is_missing(value)}
+        # JSON would spell these as null, which withdraws the effect.
+        if (change and not known) or any(value in (math.inf, -math.inf) for value in known.values()):
+            raise MessageError(Reason.BAD_NUMBER, f"an effect needs a finite number, not {change}")
+        span = {"start": _spelled(start), "end": None if _is_missing(end) else end and _spelled(end)}
+        return self._receive({"meter": meter, "effect": {"name": name, **span, **known}})
 
     def at(self, time: datetime | str) -> Self:
         """Say what time it is: the messages that follow arrive then. That closes the gates of `gate="arrival"`."""
         self._now = parse_stamp(_spelled(time), zone(self._fleet.settings.timezone or "UTC"))
-        self._flush_totals()
-        self._fleet.gates.close(self._now, is_real=True)
+        with Uninterrupted():
+            self._flush_totals()
+            self._fleet.gates.close(self._now, is_real=True)
         return self
 
     def learn_file(self, paths: Paths, **reading: Unpack[FileKeywords]) -> None:
         """Take all the readings and weather in some files or frames. Nothing is fetched."""
-        fleet = self._fleet
+        fleet, sources = self._fleet.settings, _listed(paths)
         with frames_as_files(reading) as values:
-            histories = read_histories(_listed(paths), FileSettings.parse(values), fleet=fleet.settings, all_sites=True)
+            histories = read_histories(sources, FileSettings.parse(values), fleet=fleet, all_sites=True)
+        self._files_read |= _absolute([*sources, *files_named(resolve(reading))])
         self._feed(timeline(histories, 0.0 if self._settings.gate == "arrival" else None))
 
     def forecast(self, meter: str, *, explain: bool = False) -> Forecast | None:
         """The meter's coming week, with its `parts` if `explain`. None until it has had two readings."""
-        self._flush_totals()
         with Uninterrupted():
+            self._flush_totals()
             self._fleet.gates.close(self._now + 0.5, is_real=True)
             if (found := self._meters.get(meter)) is None:
                 return None
@@ -159,6 +166,7 @@ class Forecaster:
 
     def save(self, path: str | Path) -> None:
         """Write all that it knows to a file, which later releases can `load` too."""
+        refuse_inputs([path], self._files_read)
         meters = [meter.snapshot() for meter in self._meters.values()]
         sites = {name: site.snapshot() for name, site in self._fleet.router.sites.items()}
         write_saved(Saved(self._keywords, list(self._fleet.extra), meters, sites, self._totals.state()), Path(path))
@@ -212,8 +220,8 @@ class Forecaster:
     def _feed(self, stream: Iterable[Arrival]) -> Outcome:
         """Feed meters and portfolios. Returns the last outcome."""
 
-        def forecast_ones() -> Iterator[Arrival]:
-            for arrival in stream:
+        def forecast_ones(arrivals: list[Arrival]) -> Iterator[Arrival]:
+            for arrival in arrivals:
                 yield from (arrival._replace(message=each) for each in self._totals.take(arrival.message))
                 if (
                     isinstance(message := arrival.message, SiteWeather)
@@ -221,11 +229,20 @@ class Forecaster:
                 ):
                     yield arrival
 
-        last = deque(self._fleet.feed(forecast_ones()), maxlen=1)
-        return last[0][-1] if last else Outcome.WEATHER
+        last, stream = Outcome.WEATHER, iter(stream)
+        while some := list(itertools.islice(stream, MESSAGES_AT_ONCE)):
+            with Uninterrupted():
+                for outcomes in self._fleet.feed(forecast_ones(some)):
+                    last = outcomes[-1]
+        return last
 
     def _flush_totals(self) -> None:
         self._feed([Arrival(self._now, each, bool(self._now)) for each in self._totals.flush()])
+
+    def _points(self, points: Any) -> list[dict[str, Any]]:
+        """From a mapping, or from the rows of a frame."""
+        rows = points.iterrows() if hasattr(points, "iterrows") else points.items()
+        return [self._point(stamp, dict(weather.items())) for stamp, weather in rows]
 
     def _point(self, timestamp: datetime | str, weather: Mapping[str, float | None]) -> dict[str, Any]:
         refuse_unknown(weather, (*WEATHER_VARIABLES, *self._settings.inputs), "weather variable or input")
@@ -261,8 +278,7 @@ def backtest(
     given = {name: value for name, value in {"score_from": score_from, "delay": delay}.items() if value is not None}
     scoring = BacktestSettings.among(resolve(given, config).values)
     task = functools.partial(backtest_history, extra=_checked(members), scoring=scoring, explain=report is not None)
-    refuse_inputs([report], [paths, config, *settings.values()])
-    histories, fleet = _read(paths, dict(settings), config, ahead=False)
+    histories, fleet = _read(paths, dict(settings), config, ahead=False, output=report)
     check_scored(histories, fleet, scoring)
     result = Backtest([each for each in each_meter(task, histories, fleet) if each])
     if report is not None:
@@ -273,13 +289,18 @@ def backtest(
     return result
 
 
+def _absolute(sources: Iterable[object]) -> set[Path]:
+    return {Path(each).absolute() for each in sources if isinstance(each, str | Path)}
+
+
 def _number(value: Any) -> Any:
     """A truth value of numpy stays one, and so is refused as Python's is."""
-    return value.item() if isinstance(value, np.generic) else float(value)
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else float(value)
 
 
 def _is_missing(value: Any) -> bool:
-    return type(value).__name__ == "NAType" or (isinstance(value, float | np.floating) and math.isnan(value))
+    is_nan = isinstance(value, float | np.floating) and math.isnan(value)
+    return is_nan or type(value).__name__ in ("NAType", "NaTType")
 
 
 def _spelled(time: datetime | str) -> str:
@@ -287,13 +308,14 @@ def _spelled(time: datetime | str) -> str:
 
 
 def _read(
-    paths: Paths, settings: dict[str, Any], config: str | Path | None, ahead: bool
+    paths: Paths, settings: dict[str, Any], config: str | Path | None, ahead: bool, output: str | Path | None = None
 ) -> tuple[Sequence[History], FleetSettings]:
     _refuse_unknown(settings, *FLEET_GROUPS, FileSettings, FetchSettings, PastSettings, KafkaSettings, DecodingSettings)
-    resolved = resolve(settings, config)
+    resolved, sources = resolve(settings, config), _listed(paths)
+    refuse_inputs([output], [*sources, *files_named(resolved)])
     with frames_as_files(resolved.values) as settings:
         fleet = read_fleet(settings, resolved.overrides)
-        is_only_topic = not (sources := _listed(paths)) and PastSettings.among(settings).from_topic
+        is_only_topic = not sources and PastSettings.among(settings).from_topic
         histories = [] if is_only_topic else read_histories(sources, FileSettings.among(settings), fleet=fleet)
     say = functools.partial(print, file=sys.stderr)
     histories = with_weather(with_portfolios(histories, fleet), fleet, FetchSettings.among(settings), say, ahead=ahead)

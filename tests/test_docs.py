@@ -1,6 +1,8 @@
 """The docs name only what exists: pages, headings, flags and metrics."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -54,3 +56,17 @@ def test_every_metric_that_the_docs_name_is_in_the_code():
     stems = {re.sub(in_a_loop, "", name) for name in named}
     assert len(stems) > 20
     assert [stem for stem in stems if not re.search(rf'["_]{stem}["{{]', code)] == []
+
+
+def test_the_readmes_test_command_needs_no_other_extra():
+    code = """if True:
+        import sys, pytest
+        class Absent:
+            def find_spec(self, name, *_):
+                if name in ("torch", "chronos", "lightgbm"):
+                    raise ModuleNotFoundError(name, name=name)
+        sys.meta_path.insert(0, Absent())
+        sys.exit(pytest.main(["--collect-only", "-qq"]))
+    """
+    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout[-2000:]

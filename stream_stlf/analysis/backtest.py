@@ -124,7 +124,7 @@ class Backtest:
 
     >>> import pandas as pd, stream_stlf
     >>> times = pd.date_range("2026-01-05", periods=21 * 24, freq="h", tz="UTC")
-    >>> load = pd.Series(100.0 + times.hour % 12 + times.weekday, times, name="load")
+    >>> load = pd.Series(100.0 + times.hour % 12 + times.day_of_week, times, name="load")
     >>> errors = stream_stlf.backtest(load, models="naive", score_from="2026-01-20").errors_frame()
     >>> float(errors.mae.max())
     0.0

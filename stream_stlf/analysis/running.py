@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from stream_stlf.core.history import History
-from stream_stlf.core.processes import cores
+from stream_stlf.core.processes import cores, deaf_children
 from stream_stlf.engine.checks import check_settings
 from stream_stlf.engine.loading import load_kernels
 from stream_stlf.exceptions import FileError, StlfError
@@ -56,7 +56,8 @@ def each_meter(
     done, (childs_end, lifeline) = context.Queue(), context.Pipe(duplex=False)
     pool = ProcessPoolExecutor(min(jobs, len(histories)), context, _start_process, (done, childs_end))
     try:
-        futures = [pool.submit(task, history, fleet.of(history.meter), _report) for history in histories][::-1]
+        with deaf_children():
+            futures = [pool.submit(task, history, fleet.of(history.meter), _report) for history in histories][::-1]
         while futures:
             try:
                 count = done.get(timeout=0 if futures[-1].done() else 0.05)

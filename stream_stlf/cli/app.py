@@ -16,7 +16,7 @@ from stream_stlf.files.writing import refuse_inputs
 from stream_stlf.settings.config import Config
 from stream_stlf.settings.group import Group, Repeated, choices
 from stream_stlf.settings.meter import FleetSettings
-from stream_stlf.settings.resolution import resolve
+from stream_stlf.settings.resolution import files_named, resolve
 
 app = typer.Typer(
     name="stlf",
@@ -27,8 +27,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-_OUTPUTS = {"out", "report"}
-_INPUTS = {"files", "file", "meter_list", "events", "outside", "weather_forecasts", "scenario"}
+_OUTPUTS = ("out", "report")
 _CONFIG = Annotated[
     Path | None, typer.Option("--config", envvar="STLF_CONFIG", metavar="TOML", help="A file of settings.")
 ]
@@ -71,9 +70,8 @@ def command(name: str, parent: typer.Typer = app) -> Callable[[Callable[..., Non
             given = {key: value for key in flags if (value := arguments.pop(key)) not in (None, [], ())}
             stored = resolve(_repeated_variables(fields) | given, config, "scenario" in flags)
             values = stored.values
-            outputs = {key: each for key, each in arguments.items() if key in _OUTPUTS}
-            inputs = [each for key, each in arguments.items() if key in _INPUTS]
-            refuse_inputs(outputs.values(), [config, *inputs, *(values[key] for key in values.keys() & _INPUTS)])
+            inputs = [*(arguments.get("files") or ()), arguments.get("file"), *files_named(stored)]
+            refuse_inputs(map(arguments.get, _OUTPUTS), inputs)
             arguments |= dict.fromkeys(whole, stored)
             for key, found in groups.items():
                 is_fleet = found is FLEET_GROUPS

@@ -10,7 +10,7 @@ import typer
 from stream_stlf.cli.app import command
 from stream_stlf.cli.offline import check_writable, output, run_meters
 from stream_stlf.cli.reading import FilesOrTopic, read_known, say
-from stream_stlf.exceptions import FileError, SettingsError
+from stream_stlf.exceptions import FileError
 from stream_stlf.settings.analysis import BacktestSettings, OfflineSettings, PastSettings
 from stream_stlf.settings.config import Config
 from stream_stlf.settings.files import FileSettings
@@ -64,8 +64,6 @@ def backtest(
     from stream_stlf.analysis.report.document import report_html
 
     check_writable(out, report)
-    if out and out == report:
-        raise SettingsError("--out and --report cannot go to the same place")
     histories = read_known(files, fleet, given)
     check_scored(histories, fleet, scoring)
     if scoring.delay and fleet.defaults.schedule and fleet.defaults.gate == "event":

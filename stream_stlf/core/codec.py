@@ -281,6 +281,8 @@ def check_source(name: str) -> None:
             Reason.BAD_NAME,
             f"{name[:80]!r} cannot name a source: use 1 to {MAX_SOURCE_BYTES} bytes of text, and no model's name",
         )
+    if re.search(r'[;|][ "]*[-=+@]', name):  # Quotes keep only a line's first cell whole, where cells end at these.
+        raise MessageError(Reason.BAD_NAME, f"{name!r} cannot name a source: a spreadsheet could find a formula in it")
 
 
 def _site_weather(body: Any, clock: tzinfo | None, schema: _Schema) -> SiteWeather:

@@ -6,6 +6,8 @@ import signal
 import subprocess
 import sys
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +31,17 @@ def start_module(module: str, *arguments: str, **options: Any) -> subprocess.Pop
         env=os.environ | _ONE_THREAD | ({"PYTHONPATH": os.pathsep.join(path)} if path else {}),
         **options,
     )
+
+
+@contextmanager
+def deaf_children() -> Iterator[None]:
+    """Processes that are started in here never hear Ctrl-C, and this one hears it afterwards."""
+    mask = getattr(signal, "pthread_sigmask", lambda *_: ())
+    before = mask(getattr(signal, "SIG_BLOCK", 0), {signal.SIGINT})
+    try:
+        yield
+    finally:
+        mask(getattr(signal, "SIG_SETMASK", 0), before)
 
 
 class Uninterrupted:

@@ -8,7 +8,6 @@ import numpy as np
 from stream_stlf.core.arrays import Doubles, Integers
 from stream_stlf.core.history import History, timeline
 from stream_stlf.core.messages import Arrival, Message, SiteWeather, rows_of
-from stream_stlf.core.processes import Uninterrupted
 from stream_stlf.engine.forecasting.members import MemberFactory
 from stream_stlf.engine.gates import Gates
 from stream_stlf.engine.meter import Meter, Outcome
@@ -19,7 +18,7 @@ from stream_stlf.engine.weather.site import NO_SITE, Site
 from stream_stlf.settings.meter import FleetSettings, MeterSettings
 from stream_stlf.training.jobs import run_job
 
-_MESSAGES_AT_ONCE = 512
+MESSAGES_AT_ONCE = 512
 
 
 def feed_run(meter: Meter, run: Sequence[Message], site: Site = NO_SITE, times: Sequence[float] = ()) -> list[Outcome]:
@@ -60,12 +59,10 @@ class Fleet:
 
     def feed(self, stream: Iterable[Arrival]) -> Iterator[list[Outcome]]:
         """Feed the stream to its meters. Yields the outcomes of each run."""
-        for stretch in self.gates.between(stream, _MESSAGES_AT_ONCE):
+        for stretch in self.gates.between(stream, MESSAGES_AT_ONCE):
             for run in self.router.route(stretch):
                 times = [item.time * item.is_real for item in run.items] if run.items[-1].is_real else ()
-                with Uninterrupted():
-                    outcomes = feed_run(self.meter(run.meter), run.messages, run.site, times)
-                yield outcomes
+                yield feed_run(self.meter(run.meter), run.messages, run.site, times)
 
 
 def run_history(

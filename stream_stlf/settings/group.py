@@ -60,11 +60,15 @@ def plain(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value.tolist() if hasattr(value, "tolist") else value
 
 
+def _plain_or_text(value: Any) -> Any:
+    return repr(value) if (spelled := plain(value)) is value else spelled
+
+
 def _convert(name: str, value: Any, annotation: Any) -> Any:
     kind = typing.get_args(annotation)[0] if typing.get_origin(annotation) is typing.Annotated else annotation
     if isinstance(kind, type) and issubclass(kind, Group) and isinstance(value, Mapping | Group):
         try:
-            return value if isinstance(value, kind) else kind.parse(msgspec.to_builtins(value, enc_hook=plain))
+            return value if isinstance(value, kind) else kind.parse(msgspec.to_builtins(value, enc_hook=_plain_or_text))
         except SettingsError as error:
             raise SettingsError(f"[{name}] {error}") from None
     spelled = plain(value)

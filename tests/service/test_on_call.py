@@ -75,7 +75,7 @@ def test_a_forecast_that_is_asked_for_again_is_the_one_that_was_published(rig):
     then, as_of = published[format_stamp(FIRST + 22 * DAY - HOUR)], format_stamp(FIRST + 22 * DAY + 5 * HOUR)
 
     asked = stlf("forecast", "--from-topic", *rig.kafka_flags, "--as-of", as_of, "--match", "m", "--explain", *settings)
-    table = pd.read_csv(io.StringIO(asked.stdout), float_precision="round_trip")
+    table = pd.read_csv(io.StringIO(asked.stdout), converters=dict.fromkeys(("forecast", "q90"), float))
     assert (table.forecast.tolist(), table.q90.tolist()) == (then["forecast"], then["quantiles"]["0.9"])
     assert table.filter(like="part_").sum(axis=1).tolist() == pytest.approx(then["forecast"], rel=1e-5)
     assert table.temperature[:100].mean() == pytest.approx(2 + sum(air[22 * 24 : 22 * 24 + 100]) / 100, abs=1)
