@@ -165,3 +165,11 @@ def test_fuzzed_journals_and_exports_are_either_read_or_refused():
         except SnapshotError:
             refused += 1
     assert 1000 < refused < 10_000
+
+
+def test_listed_ids_stay_in_their_cells(rig):
+    rows = [f'"{meter}",2024-01-01T0{hour}:00:00Z,5' for meter in ("b;=1+1", "=2") for hour in range(4)]
+    (path := rig.folder / "in.csv").write_text("\n".join(["meter,timestamp,load", *rows]))
+    assert stlf("meter", "warm", path, "--models", "naive", *rig.state_flags).returncode == 0
+    lines = stlf("meter", "list", *rig.state_flags).stdout.splitlines()[1:]
+    assert {line.partition(",")[0] for line in lines} == {'"b;=1+1"', "'=2"}
