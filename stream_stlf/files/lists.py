@@ -230,20 +230,32 @@ def read_outside(path: str, zone_of: Callable[[str], str | None]) -> list[Outsid
     rows.refuse(is_empty(rows.table.trimmed(rows.columns["timestamp"])), "has no timestamp")
     columns = rows.texts("meter", rows.name), rows.texts("source", rows.name), rows.numbers("load", MAX_LOAD)
     clock = functools.cache(lambda meter: zone(zone_of(meter) or "UTC"))
-    forecasts: dict[tuple[int, str, str], tuple[int, list[tuple[int, float]]]] = {}
+    forecasts: dict[tuple[int, str, str], tuple[int, dict[int, float | None]]] = {}
     for row, (meter, source, load, *times) in enumerate(
         zip(*columns, *_moments(rows, ["issued", "timestamp"])[0], strict=True)
     ):
-        issued, stamp = (int(each.replace(tzinfo=each.tzinfo or clock(meter or "")).timestamp()) for each in times)
-        if load is not None:
-            forecasts.setdefault((issued, meter or EVERY_METER, source or ""), (row, []))[1].append((stamp, load))
+        issues, stamps = (_instants(each.replace(tzinfo=each.tzinfo or clock(meter or ""))) for each in times)
+        # What was issued in a repeated hour counts from the second one, where the later rows win.
+        _, loads = forecasts.setdefault((issues[-1], meter or EVERY_METER, source or ""), (row, {}))
+        stamp = stamps[-1] if stamps[0] in loads else stamps[0]
+        if loads.get(stamp) is None or len(issues) > 1:
+            loads[stamp] = load
+        elif load is not None:
+            raise FileError(f"{rows.table.place(row)}: its forecast already has a load for {times[1]:%Y-%m-%d %H:%M}")
     found = []
-    for (issued, meter, source), (row, points) in sorted(forecasts.items()):
+    for (issued, meter, source), (row, loads) in sorted(forecasts.items()):
         try:
-            found.append(checked_outside(meter, source, issued, points))
+            if points := [(stamp, load) for stamp, load in loads.items() if load is not None]:
+                found.append(checked_outside(meter, source, issued, points))
         except MessageError as error:
             raise FileError(f"{rows.table.place(row)}: {error.detail}") from None
     return found
+
+
+def _instants(moment: datetime) -> tuple[int, ...]:
+    """A time's stamp, or both if the clock shows it twice."""
+    first, second = int(moment.timestamp()), int(moment.replace(fold=1).timestamp())
+    return (first, second) if first < second else (first,)
 
 
 def _checked(setting: str, cell: str) -> str:

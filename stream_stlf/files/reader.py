@@ -30,6 +30,7 @@ from stream_stlf.files.time.dates import DateOrderError
 from stream_stlf.files.totals import total
 from stream_stlf.files.weather_forecasts import Forecasts, forecast_settings, is_site_weather, with_issue_times
 from stream_stlf.settings.files import FileSettings
+from stream_stlf.settings.lists import EVERY_METER
 from stream_stlf.settings.meter import FleetSettings
 from stream_stlf.settings.values import HOUR, MINUTE
 
@@ -100,9 +101,13 @@ def _with_outside(
             others[meter].append(Arrival(forecast.issued - HOUR, msgspec.structs.replace(forecast, meter=meter)))
         else:
             notes.skip(1, "outside forecast| for meters without loads", repr(meter))
+    unmet = {source for variant in fleet.variants() for source in variant.blend}
     for meter, arrivals in others.items():
-        if len({getattr(each.message, "source", "") for each in arrivals}) > MAX_SOURCES:
+        if len(sources := {getattr(each.message, "source", "") for each in arrivals}) > MAX_SOURCES:
             raise FileError(f"{path}: meter {meter!r} has more than {MAX_SOURCES} sources")
+        unmet -= sources
+    if unmet:
+        notes.infer(f"--blend's {listed(sorted(unmet), 3)} not in --outside")
     known = [dataclasses.replace(each, others=others.pop(each.meter)) for each in histories]
     return known + [
         History(name, np.empty(0, np.int64), np.empty(0), others=each) for name, each in others.items() if each
@@ -125,6 +130,9 @@ def _histories(parts: list[Entries], settings: FileSettings, fleet: FleetSetting
     histories = _with_loads(histories, parts[0].source, notes)
     if fleet.listed.rows and (unlisted := [each.meter for each in histories if each.meter not in fleet.listed.rows]):
         notes.infer(f"{listed(unlisted, 3)} not in --meter-list")
+    absent = fleet.events.keys() - {EVERY_METER, *fleet.listed.portfolios, *(each.meter for each in histories)}
+    count = sum(len(fleet.events[meter]) for meter in absent)
+    notes.skip(count, "event| for meters without loads", listed(sorted(absent), 3))
     if alike := _alike([history.meter for history in histories]):
         notes.infer(f"{listed(alike, 4)} as different meters")
     return histories

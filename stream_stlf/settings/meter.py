@@ -206,7 +206,7 @@ class FleetSettings:
     ) -> None:
         self.defaults = defaults or MeterSettings()
         self.overrides = dict(overrides or {})
-        self.listed, self._events = listed or MeterList(), events or {}
+        self.listed, self.events = listed or MeterList(), events or {}
         self._merged: dict[tuple[str, ...], MeterSettings] = {(): self.defaults}
         self._shared_events: dict[str | None, _OfEvents] = {}
         for pattern in self.overrides:
@@ -226,7 +226,7 @@ class FleetSettings:
         settings, own = self.by_pattern(meter), self.listed.of(meter)
         if meter in self.listed.portfolios and own.get("values", settings.values) == "register":
             own["values"] = "energy"  # A total is made of its members' rises.
-        if self._events:
+        if self.events:
             spans, own["effects"] = self._of_events(meter, own.get("timezone", settings.timezone))
             own["spans"] = settings.spans + spans
         try:
@@ -261,7 +261,7 @@ class FleetSettings:
     @functools.cached_property
     def digest(self) -> str:
         """The same for the same settings and lists, wherever their files lie."""
-        parts = self.defaults, self.overrides, self.listed, self._events
+        parts = self.defaults, self.overrides, self.listed, self.events
         return hashlib.blake2b(msgspec.json.encode(parts, enc_hook=str), digest_size=6).hexdigest()
 
     @property
@@ -273,7 +273,7 @@ class FleetSettings:
         """Its spans, whose effects are learned, and its effects that are known."""
 
         def placed(name: str) -> _OfEvents:
-            events = self._events.get(name, ())
+            events = self.events.get(name, ())
             spans = tuple(event.span(timezone) for event in events if not event.kind)
             return spans, tuple(event.effect(timezone) for event in events if event.kind)
 

@@ -40,7 +40,10 @@ def known(
         raise SettingsError(
             f"no meter matches {past.match!r}" if past.match != "*" else "the topic had no readings then"
         )
-    return [each.known_by(past.last_known(fleet.of(each.meter).timezone or "UTC")) for each in found.values()]
+    then = [each.known_by(past.last_known(fleet.of(each.meter).timezone or "UTC")) for each in found.values()]
+    if past.from_topic and not any(arrival.time <= each.as_of for each in then for arrival in each.recorded):
+        say(f"stlf: nothing for these meters had arrived in the topic{' by --as-of' * bool(past.as_of)}")
+    return then
 
 
 def _recorded(

@@ -7,8 +7,11 @@ import pyarrow.parquet as pq
 import pytest
 
 from stream_stlf.exceptions import FileError, SettingsError
+from stream_stlf.files import read_histories
 from stream_stlf.files.fleet import read_fleet
-from tests.files.reading import utc
+from stream_stlf.files.lists import read_outside
+from stream_stlf.settings.files import FileSettings
+from tests.files.reading import hourly, utc
 
 
 @pytest.fixture
@@ -120,3 +123,35 @@ def test_without_a_list_the_reader_is_not_imported():
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert "stream_stlf.files.fleet" in loaded
     assert not {"pyarrow", "pandas", "numpy"} & set(loaded)
+
+
+def outside(folder, *rows):
+    (path := folder / "outside.csv").write_text("\n".join(["source,issued,timestamp,load", *rows]))
+    found = read_outside(str(path), lambda _: "Europe/Paris")
+    return [(each.issued, dict(zip(each.stamps, each.loads, strict=True))) for each in found]
+
+
+@pytest.mark.parametrize("first", [2, ""])
+def test_an_outside_forecast_may_span_the_repeated_hour(first, tmp_path):
+    rows = [f"v,2024-10-26 09:00,2024-10-27 0{hour}:00,{load}" for hour, load in ((1, 1), (2, first), (2, 3), (3, 4))]
+    loads = {utc("2024-10-26T23:00") + 3600 * step: load for step, load in enumerate((1, first, 3, 4)) if load}
+    assert outside(tmp_path, *rows) == [(utc("2024-10-26T07:00"), loads)]
+    for again in rows[2:]:
+        with pytest.raises(FileError, match=r"line 6: its forecast already has a load for 2024-10-27 0[23]:00"):
+            outside(tmp_path, *rows, again)
+
+
+def test_an_outside_forecast_of_the_repeated_hour_is_never_known_too_early(tmp_path):
+    found = outside(tmp_path, *(f"v,2024-10-27 02:00,2024-10-27 12:00,{load}" for load in (1, 2)))
+    assert found == [(utc("2024-10-27T01:00"), {utc("2024-10-27T11:00"): 2})]
+
+
+@pytest.mark.parametrize(("meter", "source", "is_named"), [("A", "vendor", False), ("a", "vendr", True)])
+def test_an_event_or_a_blended_source_that_meets_nothing_is_named(meter, source, is_named, fleet, tmp_path):
+    (loads := tmp_path / "in.csv").write_text(hourly("A,1", header="time,meter,load"))
+    outside(tmp_path, "vendor,2024-03-05 00:00,2024-03-06 00:00,1")
+    events = f"meter,name,start,end,set\n{meter},works,2024-03-06,2024-03-07,0\n,fair,2024-03-08,2024-03-09,\n"
+    settings, said = FileSettings(outside=str(tmp_path / "outside.csv")), []
+    read_histories([loads], settings, report=said.append, fleet=fleet(events=events, blend=source))
+    assert ("for meters without loads" in said[0], "not in --outside" in said[0]) == (is_named, is_named)
+    assert ("1 event for meters without loads ('a')" in said[0] and "'vendr' not in" in said[0]) == is_named

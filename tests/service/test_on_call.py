@@ -79,7 +79,9 @@ def test_a_forecast_that_is_asked_for_again_is_the_one_that_was_published(rig):
     assert (table.forecast.tolist(), table.q90.tolist()) == (then["forecast"], then["quantiles"]["0.9"])
     assert table.filter(like="part_").sum(axis=1).tolist() == pytest.approx(then["forecast"], rel=1e-5)
     assert table.temperature[:100].mean() == pytest.approx(2 + sum(air[22 * 24 : 22 * 24 + 100]) / 100, abs=1)
-    assert "reaches back" not in asked.stderr
+    assert "stlf:" not in asked.stderr
+    early = stlf("forecast", "--from-topic", *rig.kafka_flags, "--as-of", format_stamp(FIRST + 10 * DAY), *settings)
+    assert "nothing for these meters had arrived in the topic by --as-of" in early.stderr
 
     common = {"from_topic": True, "kafka": rig.kafka, "topic": rig.topic, "models": settings[1], "site": "north"}
     assert stream_stlf.forecast(**common)["m"].values.tolist() == rig.forecast("m")["forecast"]
