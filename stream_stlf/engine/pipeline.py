@@ -40,7 +40,9 @@ MIN_WINDOW_DAYS = 98
 _WARMING_DAYS, _JOINING_DAYS = 14, 42
 _WORSE_WHEN_NEW = 5.0
 """Without `shared`, a meter's first week may be so many times worse, and starting again would not mend that."""
-_FLAT, _STUCK_FLAT, _EARLIER_DAYS = 0.02, 0.3, 4
+_FLAT, _STUCK_FLAT = 0.02, 0.3
+"""A flat day's range over its size. A stuck meter's may be more, but one that has moved for days is only quiet."""
+_EARLIER_DAYS = 4
 
 Listener = Callable[["Pipeline", int], None]
 """Told of each step that has been scored, while its load and the forecasts for it are the latest."""
@@ -402,9 +404,10 @@ class Pipeline(Stateful):
         if series.window.age < self.clock.horizon and not self._members.is_shaped:
             miss /= _WORSE_WHEN_NEW
         self.reviewed, is_new_level = (day, miss), series.level.since > max(step - 3 * per_day, self.grid.first_step)
+        is_stuck = cleaner.is_stuck and day.can_be_rest(miss) and not self.disagreement.is_grave
         if cleaner.has_refused_a_day:
             self.disagreement.add(day, math.inf, is_rest=False)
-        elif day.is_flat(_STUCK_FLAT if cleaner.is_stuck and day.can_be_rest(miss) else _FLAT) or is_new_level:
+        elif day.is_flat(_STUCK_FLAT if is_stuck else _FLAT) or is_new_level:
             self.disagreement.dismiss()  # A flat day has no miss of its own, and a new level has been believed.
         else:
             began = self.disagreement.since if self.disagreement.evidence else day.steps.start

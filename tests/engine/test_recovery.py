@@ -44,6 +44,19 @@ def test_sound_loads_that_vary_little_are_not_taken_for_a_dead_meter_after_garba
     assert width <= MOST_WIDTH
 
 
+@pytest.mark.parametrize("shift", range(7))
+def test_recovery_does_not_depend_on_the_day_of_the_week(shift):
+    """A quiet weekend must not pass for a stuck meter, nor one bad day bring back a past that has learned garbage."""
+    days, hours = np.divmod(np.arange(len(SOURCE.load)), 24)
+    is_open = (hours >= 8) & (hours < 18) & ((days + shift) % 7 < 5)
+    office = 2.5 + 2 * is_open + np.random.default_rng(0).uniform(0, 0.4, len(days))
+    grid, settings = np.roll(SOURCE.load, -24 * shift), MeterSettings(models=QUICK)
+    for load, spell in (office, Spell("jitter", 300, 27, 69)), (grid, Spell("another unit", -3 * grid.mean(), 56, 260)):
+        error, width = aftermath(SOURCE.stamps, load, spell, settings, np.random.default_rng(0))
+        assert error <= MOST_ERROR
+        assert width <= MOST_WIDTH
+
+
 def test_it_doubts_then_believes_its_feed_and_goes_back_when_the_feed_does():
     feed, meter, seen = sent(42, 30 * 24, np.random.default_rng(0).normal(0, 1e7, 6 * 24)), None, []
     for start in range(0, len(feed), 12):

@@ -149,7 +149,7 @@ class Timeline(Stateful):
         if former and is_parted and 0 < day.steps.start - former.series.step < len(series.window.load):
             fit = min(mean_miss(day.loads, usual) for usual in former.series.last_weeks(day.steps))
             is_sound = former.series.width < _FORMER_RANGES * np.nanmax(np.abs(day.loads))
-            if is_sound and fit < min(TIMES_WORSE * day.missed, miss / 2):
+            if is_sound and fit < min(TIMES_WORSE * day.missed, miss / 2) and former.ensemble.expected_miss() < miss:
                 loads, self.former = _like(day, loads_of(live, day.steps.start - live.clock.per_day)), None
                 return self._replace(live, former, loads, "resumed")
         if live.disagreement.has_lasted and len(day.steps) == live.clock.per_day:
