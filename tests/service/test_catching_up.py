@@ -8,7 +8,7 @@ from stream_stlf.core.messages import Reading
 from stream_stlf.service.store.partition_store import PartitionStore
 from stream_stlf.simulators.replay import Record
 from testbed.rig import CHEAP, grid_records, stlf, undisturbed, until
-from testbed.site_feed import SITES
+from testbed.site_feed import SITES, is_of_a_site
 from tests.service.test_sites import MODELS, clean, site_records
 
 NAME = "feeder-001"
@@ -86,6 +86,19 @@ def test_lost_sites_are_made_good(rig, running):
             rig.expect(clean(feed[:-50]))
     with rig.worker_thread(MODELS, overrides=SITES):
         rig.send(feed[-50:] if running else feed[-100:])
+        rig.expect(clean(feed))
+
+
+def test_a_write_finds_lost_sites_without_waiting_for_their_next_message(rig):
+    rig.partitions, feed = 1, site_records(meters=2, days=12)
+    while any(map(is_of_a_site, feed[-2:])):
+        feed.pop()
+    with rig.worker_thread(MODELS, overrides=SITES, batch_size=7):
+        rig.send(feed[:-2])
+        rig.expect(clean(feed[:-2]))
+        rig.redis.delete(sites := rig.keys.of_partition(rig.scope, 0) + "sites")
+        rig.send(feed[-2:])
+        until(lambda: rig.redis.exists(sites), patience=20)
         rig.expect(clean(feed))
 
 

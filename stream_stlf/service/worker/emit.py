@@ -66,7 +66,8 @@ def emit_meters(
         if published := live.publication():
             batch.publications.append(published)
         roster.trainers.request(live)
-    batch.changes += roster.sites.changes(id for live in roster.meters.values() for id in live.site_versions)
+    in_journals = (id for live in roster.meters.values() for id in live.site_versions)
+    batch.changes += roster.sites.changes(in_journals, is_written=bool(batch.changes))
     return batch
 
 

@@ -62,11 +62,14 @@ class Sites(Router):
         """Keep all that is stored now, for a journal that cannot be read may refer to any of it."""
         self._pinned |= self._sizes.keys()
 
-    def changes(self, in_journals: Iterable[str]) -> list[Change]:
-        """What brings Redis up to date, without the versions that nothing needs. They count as saved from here on."""
-        if not self._unsaved:
-            return []
+    def changes(self, in_journals: Iterable[str], is_written: bool = False) -> list[Change]:
+        """What brings Redis up to date, without the versions that nothing needs. They count as saved from here on.
+
+        Whenever a meter `is_written`, Redis is asked whether it still has the hash that journals refer to.
+        """
         checks = [Change("expect", COMPLETE)] * (self.complete and COMPLETE not in self._unsaved)
+        if not self._unsaved:
+            return checks if is_written and self.sites else []
         versions = {*in_journals, *(site.version for site in self.sites.values())}
         needed = self._pinned.union(*map(parts_of, versions))
         for id in self._sizes.keys() - needed if self.complete else ():
