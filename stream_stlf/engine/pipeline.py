@@ -203,6 +203,7 @@ class Pipeline(Stateful):
 
         If the meter had taken such an edge for a change of level, that is undone.
         """
+        self.ensemble.complete()  # If the origin is now to be ignored, the last forecast stays the bridge.
         if self.series.drop_levels(edges) or loads:
             for step, load in loads.items():
                 self._admit_late(step, load)

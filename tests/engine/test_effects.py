@@ -145,3 +145,12 @@ def test_a_backtest_with_a_delay_freezes_from_what_had_arrived(tmp_path):
         frame = stream_stlf.backtest(file, models="naive", schedule="10:00", gate="arrival", delay=delay).to_frame()
         assert frame.query("model == 'schedule'").lead_minutes.min() == 60 * first_lead
     assert stream_stlf.forecast(file, models="naive", schedule="10:00")["load"].schedule["frozen_at"] is None
+
+
+def test_an_effect_that_is_declared_late_works_alike_whether_or_not_the_last_forecast_was_asked_for():
+    now = 30 * 24 + 5
+    asked, unasked = (fed(CLEAN[:now], models=MODELS) for _ in range(2))
+    asked.forecast_json()
+    for meter in (asked, unasked):
+        fed([declared("set"), *CLEAN[now : 34 * 24]], meter)
+    assert asked.forecast_json() == unasked.forecast_json()
