@@ -117,3 +117,19 @@ def test_five_weeks_are_kept_through_snapshots_and_a_backtest_has_them_all():
     assert (last["model"], last["lead"], last["count"]) == ("schedule", "day-ahead", 39 * 24)
     assert last["mae"] == pytest.approx((rows.forecast - rows.actual).abs().mean())
     assert last["coverage"] == pytest.approx(rows.actual.between(rows.q10, rows.q90).mean(), abs=0.005)
+
+
+@pytest.mark.parametrize("factor", [1.0, 2.7, 1e6])
+def test_published_schedules_that_are_kept_stay_scored_against_the_loads_that_came(factor):
+    """The window gives them back only roughly after a change of level, and not at all after starting again."""
+    feed = list(readings(30))
+    feed[15 * 24 :] = [replace(each, load=each.load * factor) for each in feed[15 * 24 :]]
+    meter = fed(feed, models="shared", schedule="10:00")
+    errors, frozen = meter.errors_json(), meter.schedule_json()
+    meter.keep_schedules(frozen)
+    assert (meter.errors_json(), meter.schedule_json()) == (errors, frozen)
+
+    ungated = fed(feed[: 14 * 24], models="shared")
+    ungated.reconfigure(meter.settings)
+    ungated.keep_schedules(frozen)
+    assert day_ahead(ungated)["count"] == 13 * 24

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-from contextlib import suppress
 from datetime import datetime, time
 from typing import Any, NamedTuple
 
@@ -110,20 +109,21 @@ class Schedule(Stateful):
 
     def keep(self, published: bytes, pipeline: Pipeline | None) -> None:
         """Let the days in an earlier `json` stand, whatever the meter has since made of them. Damage is passed over."""
-        with suppress(ValueError, LookupError, TypeError, AttributeError):
+        try:
             document = orjson.loads(published)
             kept = dict(map(_frozen, (document, *document["earlier"])))
-            own = {
-                day: each
-                for day, each in self.days.items()
-                if day in kept and each.actual.shape == kept[day].actual.shape
-            }
-            days = self.days | kept | {day: kept[day]._replace(outside=each.outside) for day, each in own.items()}
-            self.days, self._measures = dict(sorted(days.items())[-DAYS_KEPT:]), None
+        except (ValueError, LookupError, TypeError, AttributeError):
+            return
+        own, self.days = self.days, kept
         if pipeline:
             read = pipeline.readings(pipeline.series.step - DAYS_KEPT * pipeline.clock.per_day)
             for step, load in enumerate(read.loads.tolist(), read.first):
                 self.score(pipeline, step, load)
+        for day, each in own.items():
+            # Its own days have the loads as they came. The window may have rounded them, or have started again.
+            if day in kept and each.actual.shape == kept[day].actual.shape:
+                kept[day] = kept[day]._replace(actual=each.actual, outside=each.outside)
+        self.days, self._measures = dict(sorted((own | kept).items())[-DAYS_KEPT:]), None
 
     def score(self, pipeline: Pipeline, step: int, load: float) -> None:
         """Take the load of a step: on time, late or corrected."""
