@@ -1,10 +1,13 @@
 """State that Redis has lost, or that a command has replaced, catches up from Kafka. All feeds are synthetic."""
 
+from contextlib import suppress
+
 import pytest
 from kafka import TopicPartition
 
 from stream_stlf.core.codec import decode, encode
 from stream_stlf.core.messages import Reading
+from stream_stlf.exceptions import DamageError
 from stream_stlf.service.store.partition_store import PartitionStore
 from stream_stlf.simulators.replay import Record
 from testbed.rig import CHEAP, grid_records, stlf, undisturbed, until
@@ -54,6 +57,13 @@ def test_every_damage_is_made_good_whether_a_worker_runs_or_not(rig):
         rig.send(feed[sent : (sent := sent + count) - 4])
         one_by_one(rig, feed[sent - 4 : sent])
 
+    def is_made_good():
+        """The write that finds damage publishes already; the meter is saved again by the next."""
+        meters = undisturbed(feed[:sent])
+        with suppress(DamageError):
+            stored = not rig.differing(meters) and rig.through_failover(lambda: rig.reader.meter(NAME))
+            return stored and stored.history() == meters[NAME].history()
+
     rig.send([record for record in feed[:sent] if record.key == NAME.encode()])
     warmed = as_file(rig, [record for record in feed[:sent] if record.key != NAME.encode()])
     assert stlf("meter", "warm", warmed, "--models", CHEAP, *rig.state_flags).returncode == 0
@@ -68,7 +78,7 @@ def test_every_damage_is_made_good_whether_a_worker_runs_or_not(rig):
                 if reloads or name in ("an older snapshot", "a corrupt snapshot"):  # A write does not notice these.
                     PartitionStore(rig.connection, rig.scope, 0).edit([])
                 rig.send(feed[sent : (sent := sent + 2)])
-                until(lambda: not rig.differing(undisturbed(feed[:sent])), name)
+                until(is_made_good, name)
                 rig.expect(undisturbed(feed[:sent]))
     assert worker.counters.rebuilt >= 10
     assert rig.letters() == []
