@@ -41,7 +41,7 @@ _WARMING_DAYS, _JOINING_DAYS = 14, 42
 _WORSE_WHEN_NEW = 5.0
 """Without `shared`, a meter's first week may be so many times worse, and starting again would not mend that."""
 _FLAT, _STUCK_FLAT = 0.02, 0.3
-"""A flat day's range over its size. A stuck meter's may be more, but one that has moved for days is only quiet."""
+"""A flat day's range over its size. A stuck meter's may be more, unless it has a profile or has moved for days."""
 _EARLIER_DAYS = 4
 
 Listener = Callable[["Pipeline", int], None]
@@ -405,7 +405,7 @@ class Pipeline(Stateful):
         if series.window.age < self.clock.horizon and not self._members.is_shaped:
             miss /= _WORSE_WHEN_NEW
         self.reviewed, is_new_level = (day, miss), series.level.since > max(step - 3 * per_day, self.grid.first_step)
-        is_stuck = cleaner.is_stuck and day.can_be_rest(miss) and not self.disagreement.is_grave
+        is_stuck = cleaner.is_stuck and day.can_be_rest(miss) and not (day.has_profile or self.disagreement.is_grave)
         if cleaner.has_refused_a_day:
             self.disagreement.add(day, math.inf, is_rest=False)
         elif day.is_flat(_STUCK_FLAT if is_stuck else _FLAT) or is_new_level:

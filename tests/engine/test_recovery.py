@@ -44,6 +44,16 @@ def test_sound_loads_that_vary_little_are_not_taken_for_a_dead_meter_after_garba
     assert width <= MOST_WIDTH
 
 
+@pytest.mark.parametrize("base", [0.5, 2])
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_daily_profile_is_not_taken_for_a_stuck_meters_noise_after_garbage_has_set_the_range(base, seed):
+    load = SOURCE.load + base * SOURCE.load.mean()
+    spell, settings = Spell("now and then", 40 * load.mean(), 15, 101), MeterSettings(models=QUICK)
+    error, width = aftermath(SOURCE.stamps, load, spell, settings, np.random.default_rng(seed))
+    assert error <= MOST_ERROR
+    assert width <= MOST_WIDTH
+
+
 @pytest.mark.parametrize("shift", range(7))
 def test_recovery_does_not_depend_on_the_day_of_the_week(shift):
     """A quiet weekend must not pass for a stuck meter, nor one bad day bring back a past that has learned garbage."""

@@ -26,6 +26,8 @@ class Day(NamedTuple):
     steps: range
     loads: Doubles
     missed: float
+    has_profile: bool = False
+    """Whether it rose and fell as the day before did, which the noise of a stuck meter does not."""
 
     @classmethod
     def of(cls, last: int, two_days: Doubles) -> "Day | None":
@@ -39,7 +41,9 @@ class Day(NamedTuple):
         flat, like_before = float(np.abs(read - np.median(read)).mean()), mean_miss(loads, before)
         step = abs(float(np.nanmean(loads - before))) if like_before < math.inf else 0.0
         missed = min(flat + step * (step < _ORDINARY_STEP * flat), like_before)
-        return cls(range(last + 1 - len(loads), last + 1), loads, max(missed, _NOISE * float(np.abs(read).mean())))
+        missed = max(missed, _NOISE * float(np.abs(read).mean()))
+        has_profile = like_before < math.inf and bool(np.nanstd(loads - before) < read.std())
+        return cls(range(last + 1 - len(loads), last + 1), loads, missed, has_profile)
 
     def is_flat(self, share: float) -> bool:
         """Whether its range is within this share of its size."""
